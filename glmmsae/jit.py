@@ -1,0 +1,119 @@
+"""Compilation of the numba kernels: options, caching and the notice that compiling has begun."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import intrinsic
+
+from glmmsae.arrays import Floats
+
+# Reassociation lets sums vectorise. The flags that assume away NaN and infinity stay off.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A compiled function that Python calls."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        # Neither the install nor the user's cache folder is writable.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A compiled function that only kernels call. It may not allocate, so its slices need no reference counts."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+@intrinsic
+def _float_from_bits(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+
+    return numba.float64(numba.int64), generate
+
+
+@helper
+def exp_in_place(values: Floats) -> None:
+    """exp to about 1e-14, saturating at +-700. Unlike libm's exp, this loop vectorises."""
+    for j in range(len(values)):
+        x = min(max(values[j], -700.0), 700.0)
+        power = np.floor(x * 1.4426950408889634 + 0.5)
+        r = x - power * 0.6931471805599453
+        series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+        series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
+        series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series))))
+        values[j] = series * _float_from_bits((np.int64(np.int32(power)) + 1023) << 52)
+
+
+@helper
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@helper
+def add_multiple(target: Floats, multiple: float, source: Floats) -> None:
+    for j in range(len(target)):
+        target[j] += multiple * source[j]
+
+
+@helper
+def assign(target: Floats, source: Floats) -> None:
+    for j in range(len(target)):
+        target[j] = source[j]
+
+
+@helper
+def fill(target: Floats, value: float) -> None:
+    for j in range(len(target)):
+        target[j] = value
+
+
+@helper
+def cholesky(matrix: Floats, size: int) -> bool:
+    """Factor the leading block in place, reading and writing the lower triangle. False if it is not positive."""
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j] - dot(matrix[i, :j], matrix[j, :j])
+            if j < i:
+                matrix[i, j] = rest / matrix[j, j]
+            elif rest > 0.0:
+                matrix[i, i] = np.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@helper
+def cholesky_solve(factor: Floats, vector: Floats) -> None:
+    size = len(vector)
+    for i in range(size):
+        vector[i] = (vector[i] - dot(factor[i, :i], vector[:i])) / factor[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= factor[i, i]
+        add_multiple(vector[:i], -vector[i], factor[i, :i])
+
+
+class _CompileNotice(event.Listener):
+    """numba raises this event only when it really compiles, not when it loads from its cache."""
+
+    announced = False
+
+    def on_start(self, compile_event: Any) -> None:
+        module = compile_event.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("glmmsae"):
+            self.announced = True
+            print("glmmsae: compiling numerical code (a few seconds, once per install)", file=sys.stderr, flush=True)
+
+    def on_end(self, compile_event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

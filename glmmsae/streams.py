@@ -1,0 +1,22 @@
+"""Random streams and failure accounting for replicates."""
+
+import numpy as np
+
+from glmmsae.errors import ReplicateError, UncertaintyWarning, warn
+
+FAILURE_LIMIT = 0.05
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """Each replicate has its own stream, so results do not depend on which worker runs it."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def check_failures(failed: int, total: int) -> None:
+    if failed > FAILURE_LIMIT * total:
+        raise ReplicateError(
+            f"{failed} of {total} replicate fits failed, more than the {FAILURE_LIMIT:.0%} allowed. The sample is too "
+            "sparse for this model: simplify it, or merge rare levels."
+        )
+    if failed:
+        warn(f"{failed} of {total} replicate fits failed and were left out.", UncertaintyWarning)

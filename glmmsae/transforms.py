@@ -1,0 +1,104 @@
+"""Transforms of the response: the model is fitted on one scale, and areas are reported on the original one."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from glmmsae.arrays import Floats
+from glmmsae.errors import InputError, require_choice
+
+
+@dataclass(frozen=True)
+class BoxCox:
+    """((y + shift)^lam - 1) / lam. With `lam=None` the power is estimated, again in every replicate."""
+
+    lam: float | None = None
+    shift: float = 0.0
+    POWER_RANGE: ClassVar[tuple[float, float]] = (-1.0, 2.0)
+
+    def __post_init__(self) -> None:
+        for name, value in (("lam", 0.0 if self.lam is None else self.lam), ("shift", self.shift)):
+            if not isinstance(value, int | float | np.number) or not math.isfinite(value):
+                raise InputError(f"A transform's {name} must be a finite number; got {value!r}.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0 - self.shift, np.inf
+
+    def forward(self, y: Floats) -> Floats:
+        return special.boxcox(y + self.shift, self.lam)
+
+    def slope(self, y: Floats) -> Floats:
+        assert self.lam is not None
+        return (y + self.shift) ** (self.lam - 1)
+
+    def inverse(self, t: Floats) -> Floats:
+        return inverse_box_cox(t, self.lam) - self.shift
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Log(BoxCox):
+    """log(y + shift)."""
+
+    def __init__(self, shift: float = 0.0) -> None:
+        super().__init__(0.0, shift)
+
+    def __repr__(self) -> str:
+        return f"Log(shift={self.shift!r})"
+
+
+@dataclass(frozen=True)
+class Logit:
+    limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def forward(self, y: Floats) -> Floats:
+        return special.logit(y)
+
+    def slope(self, y: Floats) -> Floats:
+        return 1 / (y * (1 - y))
+
+    def inverse(self, t: Floats) -> Floats:
+        return special.expit(t)
+
+
+@dataclass(frozen=True)
+class Arcsin:
+    """asin(sqrt(y)). Values beyond its range map back to 0 and 1."""
+
+    limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def forward(self, y: Floats) -> Floats:
+        return np.arcsin(np.sqrt(y))
+
+    def slope(self, y: Floats) -> Floats:
+        return 0.5 / np.sqrt(y * (1 - y))
+
+    def inverse(self, t: Floats) -> Floats:
+        return np.sin(np.clip(t, 0, np.pi / 2)) ** 2
+
+
+Transform = BoxCox | Logit | Arcsin
+_BY_NAME: dict[str, Transform] = {"log": Log(), "boxcox": BoxCox(), "logit": Logit(), "arcsin": Arcsin()}
+
+
+def inverse_box_cox(t: Any, lam: Any) -> Floats:
+    """Beyond the transform's range this gives the limit: 0 for a positive power, infinity for a negative one."""
+    with np.errstate(all="ignore"):
+        if np.ndim(lam) == 0 and lam == 0:
+            return np.exp(t)
+        return np.exp(np.where(lam == 0, t, np.log1p(np.maximum(lam * t, -1.0)) / lam))
+
+
+def as_transform(transform: Any) -> Transform | None:
+    if transform is None or isinstance(transform, Transform):
+        return transform
+    require_choice("transform", transform, _BY_NAME)
+    return _BY_NAME[transform]
+
+
+def outside_domain(transform: Transform, y: Floats) -> Any:
+    low, high = transform.limits
+    return (y < low) | (y > high) if isinstance(transform, Arcsin) else (y <= low) | (y >= high)
