@@ -1,0 +1,1 @@
+"""Text and a frame to arrays, as R would build them."""

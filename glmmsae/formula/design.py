@@ -1,0 +1,316 @@
+"""A formula and a frame to the arrays of a model, and the same arrays for new data."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmsae import limits
+from glmmsae.arrays import Bools, Floats, Ints
+from glmmsae.errors import AliasedColumnsWarning, DroppedRowsWarning, InputError, listing, warn
+from glmmsae.formula.evaluation import Evaluator
+from glmmsae.formula.functions import Memory, cross
+from glmmsae.formula.matrix import MatrixRecipe, plan_matrix
+from glmmsae.formula.syntax import Name, Node, column_names, deparse, parse
+from glmmsae.formula.terms import Bar, Formula, Term, read_formula
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, match_labels, missing, numbers_of, take
+
+ALIAS_TOLERANCE = 1e-7  # R's lm and lme4 use the same
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    bar: Bar
+    recipe: MatrixRecipe
+    Z: Floats
+    factor: Factor
+    parts: tuple[tuple[Any, ...], ...]  # the labels of each variable in the grouping
+
+    @property
+    def name(self) -> str:
+        return self.bar.name
+
+    @property
+    def is_intercept(self) -> bool:
+        return not self.bar.effects.terms
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: Formula
+    frame: pd.DataFrame
+    rows: Ints  # positions in `frame` of the rows used
+    response: Value
+    X: Floats
+    weights: Floats | None
+    offset: Floats
+    terms: tuple[RandomTerm, ...]
+    recipe: MatrixRecipe
+    kept: Ints  # the recipe's columns that are not aliased
+    memories: dict[Node, Memory]
+    offset_argument: str | Floats | None
+    names: list[str] = field(default_factory=list)
+
+    @property
+    def response_name(self) -> str:
+        assert self.formula.response is not None
+        return deparse(self.formula.response)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.rows]
+
+    @property
+    def owners(self) -> list[Term]:
+        owners = self.recipe.owners
+        return [owners[column] for column in self.kept]
+
+    @property
+    def offsets(self) -> list[Node]:
+        """The offsets that new data must supply."""
+        named = [Name(self.offset_argument)] if isinstance(self.offset_argument, str) else []
+        return [*self.formula.offsets, *named]
+
+    def columns_read(self, *nodes: Node) -> list[str]:
+        return [name for name in column_names(*nodes) if name in self.frame.columns]
+
+
+class NewData:
+    """A fitted design's columns, evaluated on other rows. Missing values give NaN."""
+
+    def __init__(self, design: Design, frame: pd.DataFrame, where: str) -> None:
+        self.design = design
+        self.where = where
+        self.n_rows = len(frame)
+        self.evaluator = Evaluator(frame, copy.copy(design.memories), where)
+
+    def _build(self, recipe: MatrixRecipe) -> Floats:
+        values = {variable: self.evaluator.variable(variable) for variable in recipe.terms.variables}
+        return recipe.build(values, self.n_rows, self.where)
+
+    def X(self) -> Floats:
+        design, full = self.design, self._build(self.design.recipe)
+        if full.shape[1] == len(design.kept):
+            return full
+        self._check_estimable(full)
+        return full.T[design.kept].T
+
+    def _check_estimable(self, full: Floats) -> None:
+        """A dropped column must repeat the kept ones here too, or the prediction depends on which one was dropped."""
+        design = self.design
+        dropped = np.setdiff1d(np.arange(full.shape[1]), design.kept)
+        relation = design.memories[_ALIASES]["relation"]
+        gap = np.abs(full[:, dropped] - full[:, design.kept] @ relation)
+        size = np.abs(full[:, design.kept]) @ np.abs(relation) + np.abs(full[:, dropped])
+        broken = gap > 1e-5 * size + 1e-8 * design.memories[_ALIASES]["scale"]
+        if broken.any():
+            names = [design.recipe.names[column] for column in dropped[broken.any(axis=0)]]
+            warn(
+                f"{broken.any(axis=1).sum():,} row(s) of {self.where} need the coefficient {listing(names)}, which the "
+                "sample cannot estimate; it is taken as zero. Simplify the model or merge levels.",
+                AliasedColumnsWarning,
+            )
+
+    def Z(self, term: RandomTerm) -> Floats:
+        return self._build(term.recipe)
+
+    def offset(self) -> Floats:
+        if isinstance(self.design.offset_argument, np.ndarray):
+            raise InputError(
+                f"The fit's offset was an array, so it is unknown for {self.where}. "
+                "Give offset= as a column's name, or put offset(...) in the formula."
+            )
+        return _total_offset(self.design.offsets, self.evaluator)
+
+    def groups(self, term: RandomTerm) -> tuple[Factor, Ints]:
+        """The rows' grouping, and each of its levels' position in the fit (-1 for a new level)."""
+        parts = []
+        for node, known in zip(term.bar.grouping, term.parts, strict=True):
+            part = self.evaluator.factor(node).take(slice(None))
+            positions = match_labels(part.labels, known, deparse(node))
+            labels = tuple(new if at < 0 else known[at] for new, at in zip(part.labels, positions, strict=True))
+            parts.append(Factor(part.codes, labels))
+        factor = cross(parts, ":")
+        return factor, match_labels(factor.labels, term.factor.labels, term.name)
+
+
+_ALIASES = Name("")  # the key under which `memories` holds how dropped columns follow from kept ones
+
+
+def _total_offset(nodes: list[Node], evaluator: Evaluator) -> Floats:
+    total = np.zeros(len(evaluator.frame))
+    for node in nodes:
+        value = evaluator.variable(node)
+        if isinstance(value, Factor) or value.values.ndim > 1:
+            raise InputError(f"The offset {deparse(node)!r} must be one numeric column.")
+        total += value.values
+    return total
+
+
+def build_design(
+    text: str,
+    frame: pd.DataFrame,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    allow_missing_response: bool = False,
+) -> Design:
+    formula = read_formula(text, [column for column in frame.columns if isinstance(column, str)])
+    if formula.response is None:
+        raise InputError(f"The formula {text!r} has no response on the left of '~'.")
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    evaluator = Evaluator(frame, {})
+    effects = [variable for bar in formula.bars for variable in bar.effects.variables]
+    nodes = dict.fromkeys([formula.response, *formula.fixed.variables, *effects, *formula.offsets])
+    values = {node: evaluator.variable(node) for node in nodes}
+    groups = {part: evaluator.factor(part) for bar in formula.bars for part in bar.grouping}
+    given = {name: numbers_of(source, frame, name) for name, source in (("weights", weights), ("offset", offset))
+             if source is not None}  # fmt: skip
+
+    checked: dict[str, Value] = {deparse(node): value for node, value in (*groups.items(), *values.items())}
+    checked |= {f"{name}=": Numeric(numbers) for name, numbers in given.items()}
+    chosen = _subset(subset, evaluator)
+    if "weights" in given:
+        chosen = _without_zero_weights(chosen, given["weights"])
+    _refuse_undefined(values, evaluator, chosen)
+    optional = deparse(formula.response) if allow_missing_response else None
+    keep = _complete_rows(checked, chosen, optional, frame)
+    rows: Any = slice(None) if keep.all() else keep
+    n_rows = int(keep.sum())
+
+    values = {node: take(value, rows) for node, value in values.items()}
+    recipe = plan_matrix(formula.fixed, values, _checked_contrasts(contrasts, values))
+    X = recipe.build(values, n_rows, "the data")
+    observed = ~missing(values[formula.response]) if allow_missing_response else slice(None)
+    kept = _drop_aliased(X[observed], recipe, evaluator.memories)
+    terms = [_random_term(bar, values, [groups[part].take(rows) for part in bar.grouping], contrasts) for bar in formula.bars]
+    names = recipe.names
+    return Design(
+        formula=formula,
+        frame=frame,
+        rows=np.flatnonzero(keep),
+        response=values[formula.response],
+        X=X if len(kept) == X.shape[1] else X.T[kept].T,
+        weights=given["weights"][rows] if "weights" in given else None,
+        offset=(_total_offset(list(formula.offsets), evaluator) + given.get("offset", 0.0))[rows],
+        terms=_in_lme4_order(terms),
+        recipe=recipe,
+        kept=kept,
+        memories=evaluator.memories,
+        offset_argument=offset if offset is None or isinstance(offset, str) else given["offset"],
+        names=[names[column] for column in kept],
+    )
+
+
+def _checked_contrasts(contrasts: Mapping[str, Any] | None, values: Mapping[Node, Value]) -> Mapping[str, Any]:
+    factors = [node.name if isinstance(node, Name) else deparse(node) for node, value in values.items()
+               if not isinstance(value, Numeric)]  # fmt: skip
+    if unknown := [name for name in contrasts or {} if name not in factors]:
+        raise InputError(f"contrasts= names {listing(unknown)}, but the formula's factors are: {listing(factors)}.")
+    return contrasts or {}
+
+
+def _subset(subset: Any, evaluator: Evaluator) -> Bools:
+    if subset is None:
+        return np.ones(len(evaluator.frame), dtype=bool)
+    if isinstance(subset, str):
+        value = evaluator.variable(parse(subset))
+        if isinstance(value, Logical):
+            return value.values == 1
+    elif np.asarray(subset).dtype == bool:
+        return numbers_of(subset, evaluator.frame, "subset") == 1
+    raise InputError('subset must be one True or False per row, or a condition such as "age >= 18".')
+
+
+def _without_zero_weights(chosen: Bools, weights: Floats) -> Bools:
+    if (weights[chosen] < 0).any():
+        raise InputError(f"weights must not be negative; the lowest is {np.nanmin(weights[chosen]):g}.")
+    if zeros := int((weights[chosen] == 0).sum()):
+        warn(f"Dropped {zeros} row(s) with a weight of zero.", DroppedRowsWarning)
+    return chosen & (weights != 0)
+
+
+def _refuse_undefined(values: Mapping[Node, Value], evaluator: Evaluator, chosen: Bools) -> None:
+    for node in values:
+        if not isinstance(node, Name) and (rows := evaluator.undefined(node) & chosen).any():
+            raise InputError(
+                f"{deparse(node)} is not a number (NaN) in {rows.sum()} row(s): {listing(evaluator.frame.index[rows], 5)}. "
+                "Look for the log or root of a negative value, or 0/0."
+            )
+
+
+def _complete_rows(checked: Mapping[str, Value], chosen: Bools, optional: str | None, frame: pd.DataFrame) -> Bools:
+    """One positional mask over everything that the model reads."""
+    keep, gaps, infinite = chosen.copy(), {}, {}
+    for name, value in checked.items():
+        if not isinstance(value, Factor):
+            if np.isfinite(value.values).all():
+                continue
+            infinite[name] = np.isinf(value.values).reshape(len(keep), -1).any(axis=1)
+        if name != optional and (absent := missing(value) & chosen).any():
+            gaps[name] = int(absent.sum())
+            keep &= ~absent
+    for name, rows in infinite.items():
+        if (rows & keep).any():
+            raise InputError(
+                f"{name!r} is infinite in {(rows & keep).sum()} row(s): {listing(frame.index[rows & keep], 5)}. "
+                "Correct or remove them; the log of zero is a common cause."
+            )
+    detail = ", ".join(f"{count} in {name}" for name, count in gaps.items())
+    if not keep.any():
+        raise InputError(f"No rows are left to fit. Missing values: {detail or 'none'}.")
+    if gaps:
+        warn(f"Dropped {chosen.sum() - keep.sum()} of {chosen.sum()} rows with missing values ({detail}).", DroppedRowsWarning)
+    return keep
+
+
+def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory]) -> Ints:
+    """The columns that earlier ones do not span."""
+    cross_product = X.T @ X
+    scale = np.sqrt(np.diag(cross_product))
+    if not np.isfinite(scale).all():
+        raise InputError(f"{listing(np.array(recipe.names)[~np.isfinite(scale)])} is too large to square. Rescale it.")
+    if not len(scale) or (scale.all() and np.linalg.eigvalsh(cross_product / np.outer(scale, scale))[0] > 1e-9):
+        return np.arange(X.shape[1])
+    triangle = np.linalg.qr(X / np.where(scale > 0, scale, 1), mode="r")
+    basis, kept = np.empty((len(triangle), 0)), []
+    for position, column in enumerate(triangle.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > ALIAS_TOLERANCE:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(position)
+    dropped = sorted(set(range(X.shape[1])) - set(kept))
+    if dropped:
+        relation = np.linalg.lstsq(triangle[:, kept], triangle[:, dropped])[0] * scale[dropped] / scale[kept, None]
+        memories[_ALIASES] = {"relation": relation, "scale": scale[dropped] / np.sqrt(len(X))}
+        warn(
+            f"The model matrix is rank deficient: dropped the aliased column(s) {listing(recipe.names[j] for j in dropped)}.",
+            AliasedColumnsWarning,
+        )
+    return np.array(kept, dtype=np.int64)
+
+
+def _random_term(bar: Bar, values: Mapping[Node, Value], parts: list[Factor], contrasts: Mapping[str, Any] | None) -> RandomTerm:
+    recipe = plan_matrix(bar.effects, values, contrasts or {})
+    if len(recipe.owners) > limits.EFFECTS_PER_ROW:
+        raise InputError(
+            f"{bar.text()} has {len(recipe.owners):,} effects per level; the limit is {limits.EFFECTS_PER_ROW}."
+        )
+    factor = cross(parts, ":")
+    Z = recipe.build(values, len(factor.codes), "the data")
+    return RandomTerm(bar, recipe, Z, factor, tuple(part.labels for part in parts))
+
+
+def _in_lme4_order(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """Most levels first. Where lme4 has to sort, it also reverses ties; `theta` follows this order."""
+    sizes = [len(term.factor.labels) for term in terms]
+    if sizes == sorted(sizes, reverse=True):
+        return tuple(terms)
+    return tuple(sorted(terms, key=lambda term: len(term.factor.labels))[::-1])
