@@ -1,0 +1,1 @@
+"""Arrays to estimates: likelihoods, kernels, optimisers and the results class."""

@@ -1,0 +1,161 @@
+"""A formula bound to its data: the statsmodels model, and the choice of engine."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from glmmsae.arrays import Floats
+from glmmsae.errors import InputError
+from glmmsae.formula.design import build_design
+from glmmsae.formula.values import Value
+from glmmsae.mixed.blocks import Layout
+from glmmsae.mixed.box_cox import estimate_power
+from glmmsae.mixed.checks import check_structure, check_transform_domain
+from glmmsae.mixed.families import Family
+from glmmsae.mixed.general import GeneralEngine, likelihood_of
+from glmmsae.mixed.inputs import Effects, Engine, Inputs, Solution, pack, unpack
+from glmmsae.mixed.intercept import InterceptEngine, has_intercept_kernel
+from glmmsae.mixed.nested_error import NestedErrorEngine
+from glmmsae.mixed.plain import PlainEngine
+from glmmsae.mixed.response import Response, read_response, refuse_constant, response_of
+from glmmsae.transforms import BoxCox, Transform
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of `fit`, checked."""
+
+    formula: str
+    family: Family
+    method: str
+    nagq: int
+    weights: Any = None
+    offset: Any = None
+    subset: Any = None
+    contrasts: Mapping[str, Any] | None = None
+    transform: Transform | None = None
+
+
+def engine_for(inputs: Inputs, weights: Floats) -> Engine:
+    if not inputs.terms:
+        return PlainEngine(inputs)
+    if inputs.is_random_intercept and inputs.family.is_linear:
+        return NestedErrorEngine(inputs, weights)
+    if inputs.is_random_intercept and inputs.nagq > 0 and has_intercept_kernel(inputs.family):
+        return InterceptEngine(inputs)
+    return GeneralEngine(inputs)
+
+
+class MixedModel(LikelihoodModel):
+    """`loglike`, `score` and `hessian` take the fixed effects, with the other parameters held at their estimates,
+    or the full vector: fixed effects, theta, then the dispersion if the family has one."""
+
+    solution: Solution
+    transform: Transform | None
+
+    def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
+        # statsmodels' own constructor would copy and inspect the data again, at more cost than a small fit.
+        self.specification = spec = specification
+        self.family = spec.family
+        self.design = design = build_design(
+            spec.formula, frame, weights=spec.weights, offset=spec.offset, subset=spec.subset, contrasts=spec.contrasts
+        )
+        terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
+        self.inputs = Inputs(design.X, design.offset, terms, spec.family, spec.method, spec.nagq)
+        self.exog = design.X
+        self.data = SimpleNamespace(xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name)
+        self.k_constant = int(design.formula.fixed.intercept)
+        self.observed = self.read(design.response)
+        self.response_replaced = False
+        check_structure(design, self.inputs, self.observed)
+        self.engine = engine_for(self.inputs, self.observed.weights)
+
+    def read(self, value: Value) -> Response:
+        return read_response(value, self.design.weights, self.family, self.design.response_name)
+
+    def with_response(self, observed: Response) -> "MixedModel":
+        """A copy that shares the design and the engine."""
+        other = copy.copy(self)
+        other.observed, other.response_replaced = observed, True
+        return other
+
+    def on_scale(self, transform: Transform | None) -> Response:
+        observed = self.observed
+        return observed if transform is None else response_of(transform.forward(observed.y), observed.weights, observed.trials, self.family)
+
+    def solve(self, start: Solution | None = None) -> None:
+        """Sets `transform` (with any power estimated), `response` (on the model's scale) and `solution`."""
+        refuse_constant(self.observed, self.family, self.design.response_name)
+        transform = self.specification.transform
+        if transform is not None:
+            check_transform_domain(transform, self.observed.y, self.design)
+        if isinstance(transform, BoxCox) and transform.lam is None:
+            observed = self.observed
+
+            def loglik(y: Floats) -> Floats:
+                return np.array([self.engine.fit(response_of(y[0], observed.weights, observed.trials, self.family)).loglik])
+
+            transform = BoxCox(float(estimate_power(observed.y[None] + transform.shift, loglik, self.spans_constant)[0]), transform.shift)
+        self.adopt(transform, self.engine.fit(self.on_scale(transform), start))
+
+    def adopt(self, transform: Transform | None, solution: Solution) -> None:
+        self.transform, self.solution, self.response = transform, solution, self.on_scale(transform)
+        self.endog = self.response.y
+
+    @property
+    def spans_constant(self) -> bool:
+        X = self.inputs.X @ self.inputs.basis
+        return bool(np.allclose(X @ X.mean(axis=0), 1.0))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.engine.layout if isinstance(self.engine, GeneralEngine) else Layout(self.inputs.terms)
+
+    @property
+    def estimates(self) -> Floats:
+        """The full parameter vector."""
+        solution = self.solution
+        return np.concatenate([solution.beta, solution.theta, [solution.dispersion] * self.family.has_dispersion])
+
+    def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
+        params, full, p = np.asarray(params, dtype=np.float64), self.estimates, self.exog.shape[1]
+        if params.shape not in ((p,), full.shape):
+            raise InputError(f"params needs {p} fixed effects, or all {len(full)} parameters; got shape {params.shape}.")
+        full[: len(params)] = params
+        dispersion = full[-1] if self.family.has_dispersion else self.solution.dispersion
+        if isinstance(self.engine, PlainEngine):
+            value, gradient = self.engine.loglik(self.response, full[:p], dispersion)
+            above, below = (self.engine.loglik(self.response, full[:p], dispersion * (1 + step))[0] for step in (1e-5, -1e-5))
+            return value, np.append(gradient, (above - below) / (2e-5 * dispersion))[: len(params)]
+        factors = unpack(full[p:], [term.width for term in self.inputs.terms])
+        found = likelihood_of(self.inputs, self.layout, self.response).evaluate(full[:p], factors, dispersion)
+        if found is None:
+            raise InputError("The likelihood is undefined at these parameters.")
+        gradient = np.concatenate([found.by_beta, pack(found.by_factors), [found.by_log_dispersion / dispersion]])
+        return -found.deviance / 2, -gradient[: len(params)] / 2
+
+    def loglike(self, params: Any) -> float:
+        return float(self._value_and_gradient(params)[0])
+
+    def score(self, params: Any) -> Floats:
+        return self._value_and_gradient(params)[1]
+
+    def hessian(self, params: Any) -> Floats:
+        """Central differences of the exact score."""
+        params = np.asarray(params, dtype=np.float64)
+        sizes = np.maximum(np.abs(params), 1e-2)
+        sizes[: self.exog.shape[1]] = np.sqrt(self.engine.covariance(self.response, self.solution).diagonal())
+        rows = [(self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)]
+        return (np.array(rows) + np.array(rows).T) / 2
+
+    def fit(self, *_: Any, **__: Any) -> Any:
+        from glmmsae.mixed.fitting import finish_fit
+
+        return finish_fit(copy.copy(self))

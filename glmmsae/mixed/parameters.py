@@ -1,0 +1,39 @@
+"""A fit's parameters on the scale on which intervals are reported, under lme4's descriptive names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.random_effects import correlations, scaled_factors
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    kind: str  # "sd", "cor", "dispersion" or "beta"
+    value: float
+    term: int = 0
+    columns: tuple[int, ...] = ()
+
+
+def list_parameters(model: MixedModel) -> list[Parameter]:
+    found = []
+    for t, (term, factor) in enumerate(zip(model.design.terms, scaled_factors(model), strict=True)):
+        names, covariance = term.recipe.names, factor @ factor.T
+        for a, name in enumerate(names):
+            found.append(Parameter(f"sd_{name}|{term.name}", "sd", np.sqrt(covariance[a, a]), t, (a,)))
+            found += [
+                Parameter(f"cor_{names[b]}.{name}|{term.name}", "cor", correlations(covariance)[a, b], t, (a, b))
+                for b in range(a + 1, len(names))
+            ]
+    if model.family.has_dispersion:
+        is_size, dispersion = model.family.name == "negative_binomial", model.solution.dispersion
+        found.append(Parameter("size" if is_size else "sigma", "dispersion", dispersion if is_size else np.sqrt(dispersion)))
+    return found + [Parameter(name, "beta", model.solution.beta[j], 0, (j,)) for j, name in enumerate(model.design.names)]
+
+
+def parameter_values(model: MixedModel) -> pd.Series:
+    parameters = list_parameters(model)
+    return pd.Series([parameter.value for parameter in parameters], index=[parameter.name for parameter in parameters])

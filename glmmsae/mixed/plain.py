@@ -1,0 +1,72 @@
+"""The engine for a formula with no random term: statsmodels' GLM, with any dispersion by maximum likelihood."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from glmmsae.arrays import Floats
+from glmmsae.errors import InputError
+from glmmsae.mixed.general import LARGEST_SIZE
+from glmmsae.mixed.inputs import Inputs, Solution, positive_inverse
+from glmmsae.mixed.nested_error import NO_RESIDUAL_VARIATION
+from glmmsae.mixed.response import Response
+from glmmsae.mixed.row_terms import all_row_terms
+
+
+class PlainEngine:
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        self.X = inputs.X @ inputs.basis
+
+    def loglik(self, response: Response, beta: Floats, dispersion: float) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient in beta."""
+        inputs, family, rows = self.inputs, self.inputs.family, np.empty((5, len(response.y)))
+        eta = inputs.X @ beta + inputs.offset
+        value = all_row_terms(family.code, family.link_code, response.y, response.weights, eta, float(dispersion), rows)
+        value += response.constant + family.dispersion_terms(response.y, response.weights, dispersion)[0]
+        if inputs.method == "reml":
+            information = (inputs.X.T * response.weights) @ inputs.X / (2 * np.pi * dispersion)
+            value -= np.linalg.slogdet(information)[1] / 2
+        return value, rows[1] @ inputs.X
+
+    def _glm(self, response: Response, dispersion: float) -> Any:
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        used, family = response.weights > 0, self.inputs.family.statsmodels(dispersion)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the caller diagnoses separation and convergence
+            model = GLM(response.y[used], self.X[used], family, offset=self.inputs.offset[used], var_weights=response.weights[used])
+            return model.fit(tol=1e-12, rtol=1e-13, maxiter=200)
+
+    def fit(self, response: Response, start: Solution | None = None) -> Solution:
+        inputs, family = self.inputs, self.inputs.family
+        dispersion = family.fixed_size or 1.0
+        for _ in range(100):
+            glm = self._glm(response, dispersion)
+            beta, previous = inputs.basis @ glm.params, dispersion
+            dispersion = self._best_dispersion(response, beta) if family.has_dispersion else dispersion
+            if family.name != "negative_binomial" or abs(1 / dispersion - 1 / previous) < 1e-7:
+                break
+        eta = inputs.X @ beta + inputs.offset
+        weights = response.weights * family.mean_slope(eta) ** 2 / (family.variance(family.mean(eta), dispersion) + 1e-300)
+        covariance = inputs.basis @ positive_inverse((self.X.T * weights) @ self.X) @ inputs.basis.T
+        return Solution(beta, (), dispersion, self.loglik(response, beta, dispersion)[0], (), bool(glm.converged), covariance)
+
+    def _best_dispersion(self, response: Response, beta: Floats) -> float:
+        inputs = self.inputs
+        if inputs.family.name == "gaussian":
+            squares = response.weights @ (response.y - inputs.family.mean(inputs.X @ beta + inputs.offset)) ** 2
+            if not squares > 1e-26 * response.weights @ response.y**2:
+                raise InputError(NO_RESIDUAL_VARIATION)
+            return float(squares / (len(response.y) - len(beta) * (inputs.method == "reml")))
+        found = optimize.minimize_scalar(
+            lambda log_value: -self.loglik(response, beta, np.exp(log_value))[0],
+            bounds=(-20, np.log(LARGEST_SIZE)), method="bounded", options={"xatol": 1e-9},
+        )  # fmt: skip
+        return float(np.exp(found.x))
+
+    def covariance(self, response: Response, solution: Solution) -> Floats:
+        assert solution.covariance is not None
+        return solution.covariance

@@ -1,0 +1,112 @@
+"""lme4's predict and residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmsae.arrays import Floats, Ints
+from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
+from glmmsae.formula.design import NewData
+from glmmsae.formula.terms import read_formula
+from glmmsae.formula.values import as_frame
+from glmmsae.mixed.checks import conditional_predictor
+from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.random_effects import conditional_precision, scaled_factors
+
+_NEW, _MISSING = -1, -2
+_ROWS_PER_SOLVE = 256
+
+
+def chosen_terms(model: MixedModel, re_form: Any) -> list[int]:
+    """The positions of the terms that `re_form` conditions on."""
+    terms = model.design.terms
+    if re_form is None or re_form is True:
+        return list(range(len(terms)))
+    if not isinstance(re_form, str):
+        if re_form is pd.NA or (np.isscalar(re_form) and (re_form != re_form or re_form == 0)):
+            return []
+        raise InputError(f"re_form must be None, 'NA', '~0' or a formula such as '~(1|area)'; got {re_form!r}.")
+    if re_form.strip().lower() in ("na", "none"):
+        return []
+    known = {(term.bar.effects, frozenset(term.bar.grouping)): position for position, term in enumerate(terms)}
+    bars = read_formula(re_form if "~" in re_form else "~" + re_form).bars
+    if unknown := [bar.text() for bar in bars if (bar.effects, frozenset(bar.grouping)) not in known]:
+        raise InputError(f"re_form has {listing(unknown)}, but the model has {listing(term.bar.text() for term in terms)}.")
+    return [known[bar.effects, frozenset(bar.grouping)] for bar in bars]
+
+
+def predict(model: MixedModel, covariance: Floats | None, newdata: Any, re_form: Any, allow_new_levels: bool, scale: str) -> Any:
+    """A Series, or with `covariance` a frame of `fit` and `se_fit`."""
+    require_choice("type", scale, ("link", "response"))
+    design, chosen = model.design, chosen_terms(model, re_form)
+    if newdata is None:
+        index, X, offset = design.index, design.X, design.offset
+        parts = {t: (design.terms[t].Z, design.terms[t].factor.codes) for t in chosen}
+    else:
+        frame = as_frame(newdata, "newdata")
+        new = NewData(design, frame, "the new data")
+        index, X, offset = frame.index, new.X(), new.offset()
+        parts = {t: (new.Z(design.terms[t]), _levels(new, model, t, allow_new_levels)) for t in chosen}
+    eta = X @ model.solution.beta + offset
+    for t, (Z, codes) in parts.items():
+        effects = np.vstack([model.solution.effects[t], np.full(Z.shape[1], np.nan), np.zeros(Z.shape[1])])
+        eta = eta + (Z * effects[codes]).sum(axis=1)
+    if (absent := np.isnan(eta)).any():
+        warn(f"{absent.sum()} row(s) of the new data have missing values, so their predictions are NaN.", DataWarning)
+    fit = eta if scale == "link" else model.family.mean(eta)
+    if covariance is None:
+        return pd.Series(fit, index=index)
+    variance = _prediction_variance(model, covariance, np.nan_to_num(X), parts)
+    slope = np.where(absent, np.nan, 1.0 if scale == "link" else np.abs(model.family.mean_slope(eta)))
+    return pd.DataFrame({"fit": fit, "se_fit": np.sqrt(variance) * slope}, index=index)
+
+
+def _levels(new: NewData, model: MixedModel, t: int, allow_new_levels: bool) -> Ints:
+    term = model.design.terms[t]
+    factor, positions = new.groups(term)
+    if (positions == _NEW).any() and not allow_new_levels:
+        unseen = [label for label, position in zip(factor.labels, positions, strict=True) if position == _NEW]
+        raise InputError(
+            f"{term.name!r} has the level {listing(unseen)}, which the fit never saw. "
+            "Pass allow_new_levels=True to predict with an effect of zero."
+        )
+    return np.append(positions, _MISSING)[factor.codes]
+
+
+def _prediction_variance(model: MixedModel, covariance: Floats, X: Floats, parts: dict[int, tuple[Floats, Ints]]) -> Floats:
+    """The variance of x'beta + z'b about its prediction, with the variance parameters taken as known."""
+    if not parts:
+        return np.einsum("jc,jc->j", X @ covariance, X)
+    layout, factors = model.layout, scaled_factors(model)
+    cholesky, fitted_Z, weights = conditional_precision(model)
+    crossed = np.array([layout.to_effects(fitted_Z, weights * column) for column in model.design.X.T]).reshape(-1, layout.size)
+    variance = np.zeros(len(X))
+    for low in range(0, len(X), _ROWS_PER_SOLVE):
+        rows = slice(low, low + _ROWS_PER_SOLVE)
+        loadings = np.zeros((len(X[rows]), layout.size))
+        for t, (Z, codes) in parts.items():
+            scaled, seen = np.nan_to_num(Z[rows]) @ factors[t], codes[rows] >= 0
+            loadings[np.flatnonzero(seen)[:, None], layout.positions[t][codes[rows][seen]]] = scaled[seen]
+            variance[rows] += (scaled**2).sum(axis=1) * ~seen
+        solved = cholesky.solve(loadings)
+        net = X[rows] - solved @ crossed.T
+        variance[rows] += (solved * loadings).sum(axis=1) + (net @ covariance * net).sum(axis=1)
+    return variance
+
+
+def residuals(model: MixedModel, kind: str | None) -> pd.Series:
+    family, response = model.family, model.response
+    kind = kind or ("response" if family.is_linear else "deviance")
+    require_choice("type", kind, ("response", "pearson", "deviance", "working"))
+    eta = conditional_predictor(model.inputs, model.solution)
+    mean = family.mean(eta)
+    values = response.y - mean
+    size = model.solution.dispersion if family.name == "negative_binomial" else 1.0
+    if kind == "working":
+        values = values / (family.mean_slope(eta) + 1e-300)
+    elif kind == "pearson":
+        values = values * np.sqrt(response.weights / (family.variance(mean, size) + 1e-300))
+    elif kind == "deviance":
+        values = family.statsmodels(size).resid_dev(response.y, mean, var_weights=response.weights)
+    return pd.Series(values, index=model.design.index)

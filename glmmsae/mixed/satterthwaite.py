@@ -1,0 +1,64 @@
+"""Satterthwaite's degrees of freedom for a linear mixed model."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmsae.arrays import Floats
+from glmmsae.errors import InputError
+from glmmsae.mixed.inputs import lower_root, pack, unpack
+from glmmsae.mixed.linear import LinearLikelihood
+from glmmsae.mixed.model import MixedModel
+
+_STEP = 1e-4
+
+
+class Satterthwaite:
+    """df = 2 v^2 / var(v) for a contrast's variance v, with var(v) by the delta method in the variance parameters."""
+
+    def __init__(self, model: MixedModel) -> None:
+        if not model.family.is_linear:
+            raise InputError("Satterthwaite's degrees of freedom are for Gaussian models with the identity link.")
+        solution, terms = model.solution, model.inputs.terms
+        self.covariance = model.engine.covariance(model.response, solution)
+        if not terms:
+            residual_df = len(model.response.y) - len(solution.beta) * (model.inputs.method == "reml")
+            self.slopes, self.spread = self.covariance[None], np.array([[2 / residual_df]])
+            return
+        likelihood = LinearLikelihood(model.inputs, model.layout, model.response)
+        bases = [term.basis / np.sqrt(model.response.weights.mean()) for term in terms]
+
+        def gradient_and_covariance(x: Floats) -> tuple[Floats, Floats]:
+            factors = [basis @ L for basis, L in zip(bases, unpack(x, [term.width for term in terms]), strict=True)]
+            found = likelihood.evaluate(None, factors, np.exp(x[-1]))
+            assert found is not None and found.covariance is not None
+            by_theta = pack([basis.T @ part for basis, part in zip(bases, found.by_factors, strict=True)])
+            return np.append(by_theta, found.by_log_dispersion), found.covariance
+
+        theta = pack([lower_root(np.linalg.solve(basis, F)) for basis, F in zip(bases, solution.factors, strict=True)])
+        x = np.append(theta, np.log(solution.dispersion))
+        pairs = [(gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))]
+        hessian = np.array([above[0] - below[0] for above, below in pairs]) / (2 * _STEP)
+        self.slopes = np.array([above[1] - below[1] for above, below in pairs]) / (2 * _STEP)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        self.spread = 2 * (vectors[:, values > 1e-5] / values[values > 1e-5]) @ vectors[:, values > 1e-5].T
+
+    def single(self, contrast: Floats) -> float:
+        slope = self.slopes @ contrast @ contrast
+        return float(2 * (contrast @ self.covariance @ contrast) ** 2 / (slope @ self.spread @ slope))
+
+    def joint(self, contrasts: Floats) -> float:
+        """For an F test of uncorrelated contrasts, by matching the statistic's mean."""
+        dof = np.array([self.single(contrast) for contrast in contrasts])
+        if len(dof) == 1 or dof.min() <= 2:
+            return float(dof[0]) if len(dof) == 1 else 2.0
+        mean = np.sum(dof / (dof - 2))
+        return float(2 * mean / (mean - len(dof)))
+
+
+def coefficient_tests(model: MixedModel) -> pd.DataFrame:
+    approximation, beta = Satterthwaite(model), model.solution.beta
+    dof = np.array([approximation.single(contrast) for contrast in np.eye(len(beta))])
+    error = np.sqrt(approximation.covariance.diagonal())
+    columns = {"Estimate": beta, "Std. Error": error, "df": dof, "t value": beta / error}
+    return pd.DataFrame(columns | {"Pr(>|t|)": 2 * special.stdtr(dof, -np.abs(beta / error))}, index=model.design.names)
