@@ -12,7 +12,14 @@ from numba.extending import intrinsic
 from glmmsae.arrays import Floats
 
 # Reassociation lets sums vectorise. The flags that assume away NaN and infinity stay off.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
+# Compiled code never allocates, so reference counting is off. It must be off everywhere or nowhere: a counting caller
+# would free the slices that a non-counting helper returns.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -25,8 +32,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A compiled function that only kernels call. It may not allocate, so its slices need no reference counts."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    """A compiled function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 @intrinsic

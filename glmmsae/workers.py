@@ -76,12 +76,16 @@ class Workers:
         if progress not in (True, False, None, "auto"):
             raise InputError(f"progress must be True, False or 'auto'; got {progress!r}.")
         if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(f"executor must be a concurrent.futures executor or a Dask Client; got {type(executor).__name__}.")
+            raise InputError(
+                f"executor must be a concurrent.futures executor or a Dask Client; got {type(executor).__name__}."
+            )
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.n_jobs = cores if n_jobs in (None, -1) else require_integer("n_jobs", n_jobs, 1, 1024)
         self.executor, self.progress = executor, progress
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any], count: int, label: str) -> Iterator[Any]:
+    def map(
+        self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any], count: int, label: str
+    ) -> Iterator[Any]:
         """Yields function(shared, item) in the items' order. Only a few items are in flight, which bounds memory."""
         progress = _Progress(self.progress, label, count)
         with ExitStack() as stack:
@@ -94,7 +98,9 @@ class Workers:
                 progress.update(done)
                 yield result
 
-    def _in_parallel(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterator[Any], stack: ExitStack) -> Iterator[Any]:
+    def _in_parallel(
+        self, function: Callable[[Any, Any], Any], shared: Any, items: Iterator[Any], stack: ExitStack
+    ) -> Iterator[Any]:
         submit, window = self._submitter(function, shared, stack)
         pending: deque[tuple[Any, Any]] = deque()
         stack.callback(lambda: [future.cancel() for future, _ in pending])
@@ -107,7 +113,9 @@ class Workers:
             pending.popleft()
             yield submit(item, True).result() if isinstance(result, _NotReceived) else result
 
-    def _submitter(self, function: Callable[[Any, Any], Any], shared: Any, stack: ExitStack) -> tuple[Callable[[Any, bool], Any], int]:
+    def _submitter(
+        self, function: Callable[[Any, Any], Any], shared: Any, stack: ExitStack
+    ) -> tuple[Callable[[Any, bool], Any], int]:
         executor = self.executor
         if executor is None:
             executor = ThreadPoolExecutor(self.n_jobs, thread_name_prefix="glmmsae")
@@ -129,9 +137,13 @@ class Workers:
         try:
             payload = pickle.dumps(shared)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise InputError(f"This executor needs functions defined at the top of a module, not lambdas: {error}") from error
+            raise InputError(
+                f"This executor needs functions defined at the top of a module, not lambdas: {error}"
+            ) from error
         # Each worker process reads this private file once. A worker on another machine asks for the bytes instead.
         path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="glmmsae-")), uuid.uuid4().hex)
         with open(path, "wb") as file:
             file.write(payload)
-        return (lambda item, again: executor.submit(_run_with_shared, function, path, payload if again else None, item)), window
+        return (
+            lambda item, again: executor.submit(_run_with_shared, function, path, payload if again else None, item)
+        ), window

@@ -21,5 +21,7 @@ def read_constraints(texts: list[str], names: list[str]) -> tuple[Floats, Floats
     try:
         found = LinearConstraints.from_spec(text, variable_names=[aliases[name] for name in names])
     except (FormulaicError, KeyError, RuntimeError, ValueError, SyntaxError) as error:
-        raise InputError(f"Cannot read the hypothesis {', '.join(texts)!r}. The coefficients are {listing(names, 30)}.") from error
+        raise InputError(
+            f"Cannot read the hypothesis {', '.join(texts)!r}. The coefficients are {listing(names, 30)}."
+        ) from error
     return np.array(found.constraint_matrix, dtype=np.float64), np.array(found.constraint_values, dtype=np.float64)

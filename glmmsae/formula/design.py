@@ -189,7 +189,9 @@ def build_design(
     X = recipe.build(values, n_rows, "the data")
     observed = ~missing(values[formula.response]) if allow_missing_response else slice(None)
     kept = _drop_aliased(X[observed], recipe, evaluator.memories)
-    terms = [_random_term(bar, values, [groups[part].take(rows) for part in bar.grouping], contrasts) for bar in formula.bars]
+    terms = [
+        _random_term(bar, values, [groups[part].take(rows) for part in bar.grouping], contrasts) for bar in formula.bars
+    ]
     names = recipe.names
     return Design(
         formula=formula,
@@ -254,6 +256,11 @@ def _complete_rows(checked: Mapping[str, Value], chosen: Bools, optional: str | 
                 continue
             infinite[name] = np.isinf(value.values).reshape(len(keep), -1).any(axis=1)
         if name != optional and (absent := missing(value) & chosen).any():
+            if optional is not None:
+                raise InputError(
+                    f"{name!r} is missing in {absent.sum()} row(s): {listing(frame.index[absent], 5)}. "
+                    "Every area needs its covariates; only the response may be missing."
+                )
             gaps[name] = int(absent.sum())
             keep &= ~absent
     for name, rows in infinite.items():
@@ -266,7 +273,10 @@ def _complete_rows(checked: Mapping[str, Value], chosen: Bools, optional: str | 
     if not keep.any():
         raise InputError(f"No rows are left to fit. Missing values: {detail or 'none'}.")
     if gaps:
-        warn(f"Dropped {chosen.sum() - keep.sum()} of {chosen.sum()} rows with missing values ({detail}).", DroppedRowsWarning)
+        warn(
+            f"Dropped {chosen.sum() - keep.sum()} of {chosen.sum()} rows with missing values ({detail}).",
+            DroppedRowsWarning,
+        )
     return keep
 
 
@@ -297,7 +307,9 @@ def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory])
     return np.array(kept, dtype=np.int64)
 
 
-def _random_term(bar: Bar, values: Mapping[Node, Value], parts: list[Factor], contrasts: Mapping[str, Any] | None) -> RandomTerm:
+def _random_term(
+    bar: Bar, values: Mapping[Node, Value], parts: list[Factor], contrasts: Mapping[str, Any] | None
+) -> RandomTerm:
     recipe = plan_matrix(bar.effects, values, contrasts or {})
     if len(recipe.owners) > limits.EFFECTS_PER_ROW:
         raise InputError(

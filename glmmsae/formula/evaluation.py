@@ -97,7 +97,9 @@ class Evaluator:
         return self._values[node]
 
     def _column(self, name: str) -> Value:
-        if name in _BUILT_IN and self.memories.setdefault(Name(name), {"column": name in self.frame}) == {"column": False}:
+        if name in _BUILT_IN and self.memories.setdefault(Name(name), {"column": name in self.frame}) == {
+            "column": False
+        }:
             return self._evaluate(_BUILT_IN[name])
         return value_of(column_of(self.frame, name, self.where), name)
 
@@ -105,7 +107,10 @@ class Evaluator:
         operands = [self._evaluate(child) for child in children(node)]
         try:
             if isinstance(node, Sum):
-                signed = [numbers(x) if sign == "+" else -numbers(x) for (sign, _), x in zip(node.parts, operands, strict=True)]
+                signed = [
+                    numbers(x) if sign == "+" else -numbers(x)
+                    for (sign, _), x in zip(node.parts, operands, strict=True)
+                ]
                 return Numeric(sum(signed[1:], signed[0]))
             if node.function in _OPERATORS:
                 return self._operate(node, operands)

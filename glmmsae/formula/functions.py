@@ -216,7 +216,9 @@ def _scale(x: Value, center: Value | None = None, scale: Value | None = None, *,
         seen = values[~np.isnan(values)]
         middle = single(center) if isinstance(center, Numeric) else seen.mean() if flag(center, True) else 0.0
         spread = np.sqrt(np.sum((seen - middle) ** 2) / max(1, len(seen) - 1))
-        memory.update(middle=middle, spread=single(scale) if isinstance(scale, Numeric) else spread if flag(scale, True) else 1.0)
+        memory.update(
+            middle=middle, spread=single(scale) if isinstance(scale, Numeric) else spread if flag(scale, True) else 1.0
+        )
         if memory["spread"] == 0:
             raise InputError("the column is constant")
     return Numeric((values - memory["middle"]) / memory["spread"])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from glmmsae.formula.terms import Term, Terms
 from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, match_labels, stray_words
 
 CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
+_DECORATED_NUMBER = re.compile(r"-?[$€£]\s?-?[\d., ]+|-?[\d., ]+\s?[%$€£]|-?\d[\d., ]*[.,]\d+")
 
 
 @dataclass(frozen=True)
@@ -146,14 +148,22 @@ def _factor_coding(variable: Node, value: Factor | Logical, reduced: bool, contr
         require_choice(f"contrasts[{name!r}]", chosen, CONTRASTS)
     if not reduced or size > limits.DESIGN_COLUMNS or (isinstance(chosen, str) and chosen == "treatment"):
         return Coding(variable, factor.levels[reduced:], factor.labels)
-    matrix, suffixes = _named_contrast(chosen, factor, name) if isinstance(chosen, str) else _given(chosen, factor, name)
+    matrix, suffixes = (
+        _named_contrast(chosen, factor, name) if isinstance(chosen, str) else _given(chosen, factor, name)
+    )
     return Coding(variable, tuple(suffixes or map(str, range(1, matrix.shape[1] + 1))), factor.labels, matrix)
 
 
 def refuse_numbers_with_strays(factor: Factor, name: str) -> None:
     """A numeric column with a typing error arrives as text, and would otherwise become a factor."""
-    if not any(level[:1].isdigit() or level[:1] in "-." for level in factor.levels):
+    if not any(level.lstrip("$€£ ")[:1].isdigit() or level[:1] in "-." for level in factor.levels):
         return
+    decorated = [level for level in factor.levels if _DECORATED_NUMBER.fullmatch(level)]
+    if len(decorated) > max(8, len(factor.levels) / 2):
+        raise InputError(
+            f"Column {name!r} holds numbers written as text, such as {decorated[0]!r}. Convert it to numbers. "
+            f"If it really is a factor, write factor({name})."
+        )
     words = set(stray_words(factor))
     counts = np.bincount(factor.codes, minlength=len(factor.levels))
     strays = sum(count for count, level in zip(counts, factor.levels, strict=True) if level in words)
@@ -170,7 +180,9 @@ def _named_contrast(kind: str, factor: Factor, name: str) -> tuple[Floats, list[
 
     size = len(factor.labels)
     if kind == "poly" and size > 20:
-        raise InputError(f"{name!r} is ordered and has {size} levels; polynomial contrasts allow 20. Make it unordered.")
+        raise InputError(
+            f"{name!r} is ordered and has {size} levels; polynomial contrasts allow 20. Make it unordered."
+        )
     builders = {"poly": contrasts.PolyContrasts, "sum": contrasts.SumContrasts, "SAS": contrasts.SASContrasts}
     matrix = builders.get(kind, contrasts.HelmertContrasts)().get_coding_matrix(list(range(size)))
     degrees = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, size))][: size - 1]

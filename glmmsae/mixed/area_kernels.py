@@ -79,7 +79,12 @@ def area_slopes(area: Area, b: float) -> tuple[float, float, float, float]:
     if route == ROW_BY_ROW or abs(b) > _SAFE_EXPONENT:
         for j in range(len(y)):
             row = row_terms(family, link, y[j], weights[j], eta[j] + b, dispersion)
-            score, observed, information, slope = score + row[1], observed + row[2], information + row[3], slope + row[4]
+            score, observed, information, slope = (
+                score + row[1],
+                observed + row[2],
+                information + row[3],
+                slope + row[4],
+            )
         return score, observed, information, slope
     scale = math.exp(b)
     if route == POISSON_LOG:
@@ -94,7 +99,9 @@ def area_slopes(area: Area, b: float) -> tuple[float, float, float, float]:
 
 
 @helper
-def add_rows(area: Area, b: float, of_score: float, of_observed: float, of_weight: float, of_slope: float, out: Floats) -> None:
+def add_rows(
+    area: Area, b: float, of_score: float, of_observed: float, of_weight: float, of_slope: float, out: Floats
+) -> None:
     """Adds to each row a combination of the four terms that `area_slopes` sums."""
     route, family, link, dispersion, y, weights, eta, odds, _, _, _ = area
     if route == ROW_BY_ROW or abs(b) > _SAFE_EXPONENT:
@@ -136,7 +143,9 @@ def area_mode(area: Area, sd: float, u: float) -> float:
 
 
 @helper
-def add_information(columns: Floats, low: int, weights: Floats, work: Floats, sums: Floats, cross_product: Floats) -> None:
+def add_information(
+    columns: Floats, low: int, weights: Floats, work: Floats, sums: Floats, cross_product: Floats
+) -> None:
     """Sets `sums` to X'w over an area's rows, and adds their X'WX to the lower triangle of `cross_product`."""
     high = low + len(weights)
     for c in range(len(sums)):

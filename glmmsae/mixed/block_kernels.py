@@ -25,7 +25,9 @@ def _locate(pointers: Ints, rows: Ints, n_dense: int, row: int, column: int) -> 
 
 
 @kernel
-def eliminate(Z: Floats, weights: Floats, cells: Ints, slots: Ints, pointers: Ints, rows: Ints, n_dense: int, values: Floats) -> float:
+def eliminate(
+    Z: Floats, weights: Floats, cells: Ints, slots: Ints, pointers: Ints, rows: Ints, n_dense: int, values: Floats
+) -> float:
     """Forms A in `values`, factors its sparse columns and leaves their Schur complement in the dense square.
 
     Returns the sparse columns' log-determinant, or NaN if A is not positive.

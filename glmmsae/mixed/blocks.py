@@ -141,7 +141,9 @@ class Layout:
     def factorise(self, Z: Floats, weights: Floats, cells: Ints) -> "Cholesky | None":
         """The factor of I + Z'WZ, or None if that is not positive definite."""
         values = np.empty(len(self.rows) + self.n_dense**2)
-        log_determinant = kernels.eliminate(Z, weights, cells, self.slots, self.pointers, self.rows, self.n_dense, values)
+        log_determinant = kernels.eliminate(
+            Z, weights, cells, self.slots, self.pointers, self.rows, self.n_dense, values
+        )
         if self.n_dense and log_determinant == log_determinant:
             factor, failure = lapack.dpotrf(self.dense(values), lower=False, clean=False, overwrite_a=True)
             log_determinant += np.nan if failure else 2 * np.log(factor.diagonal()).sum()

@@ -34,7 +34,10 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
                 "For one estimate per area with a known variance, use fay_herriot()."
             )
         if family.is_linear and n_levels * term.Z.shape[1] >= n_rows:
-            warn(f"{term.bar.text()} has as many effects as there are rows; its variances may not be identified.", DataWarning)
+            warn(
+                f"{term.bar.text()} has as many effects as there are rows; its variances may not be identified.",
+                DataWarning,
+            )
         if family.name == "binomial" and n_levels == n_rows and response.weights.max() <= 1:
             warn(f"Every level of {term.name!r} has one binary row, so its variance is not identified.", DataWarning)
     if inputs.method == "adjusted" and not inputs.is_random_intercept:
@@ -89,7 +92,9 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
             return message
     for term, factor in zip(design.terms, solution.factors, strict=True):
         if family.name == "binomial" and term.is_intercept and factor.item() > 2 and side[used].all():
-            ones, sizes = (np.bincount(term.factor.codes, counted) for counted in (y * response.weights, response.weights))
+            ones, sizes = (
+                np.bincount(term.factor.codes, counted) for counted in (y * response.weights, response.weights)
+            )
             if sizes.max() > 1 and ((ones == 0) | (ones == sizes)).all():
                 return (
                     f"Separation by area: the response is constant within every level of {term.name!r}, so its variance "

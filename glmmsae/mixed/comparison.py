@@ -32,14 +32,18 @@ def anova(*models: MixedResults) -> pd.DataFrame:
         return _sequential(models[0])
     fits = [by_maximum_likelihood(model) for model in models]
     if len({fit.nobs for fit in fits}) > 1:
-        raise InputError(f"The models use different numbers of rows ({[fit.nobs for fit in fits]}). Drop incomplete rows first.")
+        raise InputError(
+            f"The models use different numbers of rows ({[fit.nobs for fit in fits]}). Drop incomplete rows first."
+        )
     if any(not np.allclose(np.sort(fit.model.response.y), np.sort(fits[0].model.response.y)) for fit in fits):
         raise InputError("The models have different responses, so their likelihoods cannot be compared.")
     if len({fit.nagq for fit in fits if fit.model.design.terms}) > 1:
         warn("The models use different nagq, so part of the difference is in the approximation.", DataWarning)
     fits.sort(key=lambda fit: fit.df_modelwc)
     rows = [(fit.df_modelwc, fit.aic, fit.bic, fit.llf, -2 * fit.llf) for fit in fits]
-    table = pd.DataFrame(rows, index=[fit.formula for fit in fits], columns=["npar", "AIC", "BIC", "logLik", "deviance"])
+    table = pd.DataFrame(
+        rows, index=[fit.formula for fit in fits], columns=["npar", "AIC", "BIC", "logLik", "deviance"]
+    )
     table["Chisq"], table["Df"] = (-table["deviance"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = special.chdtrc(table["Df"].where(table["Df"] > 0), table["Chisq"])
     return table
@@ -55,7 +59,12 @@ def _sequential(results: MixedResults) -> pd.DataFrame:
     for term in dict.fromkeys(owner for owner in owners if owner):
         own = contrasts[[owner == term for owner in owners]]
         squares, count = float(np.sum((own @ beta) ** 2)), len(own)
-        row = {"npar": count, "Sum Sq": squares * results.scale, "Mean Sq": squares * results.scale / count, "F value": squares / count}
+        row = {
+            "npar": count,
+            "Sum Sq": squares * results.scale,
+            "Mean Sq": squares * results.scale / count,
+            "F value": squares / count,
+        }
         if satterthwaite is not None:
             row["DenDF"] = satterthwaite.joint(own)
             row["Pr(>F)"] = special.fdtrc(count, row["DenDF"], row["F value"])

@@ -28,7 +28,11 @@ _LINKS = {  # name: (kernel code, statsmodels class)
 }
 _FAMILIES = {  # name: (kernel code, statsmodels class, links with the default first)
     "gaussian": (codes.GAUSSIAN, "Gaussian", _POWER_LINKS),
-    "binomial": (codes.BINOMIAL, "Binomial", ("logit", "probit", "cloglog", "loglog", "cauchit", "log", "logc", "identity")),
+    "binomial": (
+        codes.BINOMIAL,
+        "Binomial",
+        ("logit", "probit", "cloglog", "loglog", "cauchit", "log", "logc", "identity"),
+    ),
     "poisson": (codes.POISSON, "Poisson", ("log", "identity", "sqrt")),
     "negative_binomial": (codes.NEGATIVE_BINOMIAL, "NegativeBinomial", ("log", "identity", "sqrt")),
     "gamma": (codes.GAMMA, "Gamma", ("inverse", "log", "identity", "sqrt", "inverse_squared")),
@@ -123,7 +127,9 @@ def negative_binomial(size: float | None = None, link: str = "log") -> Family:
 
 def _link_name(link: Any) -> Any:
     if isinstance(link, str):
-        return {"cauchy": "cauchit", "1/mu^2": "inverse_squared", "inverse_power": "inverse"}.get(link.lower(), link.lower())
+        return {"cauchy": "cauchit", "1/mu^2": "inverse_squared", "inverse_power": "inverse"}.get(
+            link.lower(), link.lower()
+        )
     if type(link) is sm_families.links.Power:
         return _POWERS.get(link.power, f"power {link.power}")
     classes = {name: key for key, (_, name) in _LINKS.items()}

@@ -62,7 +62,9 @@ def specify(
 ) -> Specification:  # fmt: skip
     chosen = as_family(family, link)
     nagq = require_integer("nagq", nagq, 0, limits.QUADRATURE_NODES)
-    method = method.lower() if isinstance(method, str) else "reml" if method is None and chosen.is_linear else method or "ml"
+    method = (
+        method.lower() if isinstance(method, str) else "reml" if method is None and chosen.is_linear else method or "ml"
+    )
     require_choice("method", method, ("reml", "ml", "adjusted"))
     if method == "reml" and not chosen.is_linear:
         raise InputError("method='reml' is for Gaussian models with the identity link. Use 'ml' or 'adjusted'.")
@@ -79,12 +81,23 @@ def finish_fit(model: MixedModel, start: Solution | None = None, quiet: bool = F
     model.solve(start)
     problem = separation(model.design, model.inputs, model.response, model.solution)
     if problem is None and not model.solution.converged:
-        problem = "The fit did not converge, so its estimates may not be the maximum. Simplify the random terms or the link."
+        problem = (
+            "The fit did not converge, so its estimates may not be the maximum. Simplify the random terms or the link."
+        )
     notes = [] if problem is None else [(problem, ConvergenceWarning)]
     if problem is not None:
         model.solution = replace(model.solution, converged=False)
-    if model.family.name == "negative_binomial" and model.family.has_dispersion and model.solution.dispersion > 1e4 * model.response.y.max():
-        notes.append(("The counts are not overdispersed: the size is at its limit, and the fit is a Poisson one.", ConvergenceWarning))
+    if (
+        model.family.name == "negative_binomial"
+        and model.family.has_dispersion
+        and model.solution.dispersion > 1e4 * model.response.y.max()
+    ):
+        notes.append(
+            (
+                "The counts are not overdispersed: the size is at its limit, and the fit is a Poisson one.",
+                ConvergenceWarning,
+            )
+        )
     given, found = model.specification.transform, model.transform
     if isinstance(found, BoxCox) and given != found and found.lam in BoxCox.POWER_RANGE:
         notes.append((f"The Box-Cox power is at the end of its range, {found.lam:g}. Try a shift.", ConvergenceWarning))
@@ -97,11 +110,16 @@ def finish_fit(model: MixedModel, start: Solution | None = None, quiet: bool = F
     return results
 
 
-def update(old: MixedResults, formula: str | None, data: Any, changes: dict[str, Any], same_rows: bool = False) -> MixedResults:
+def update(
+    old: MixedResults, formula: str | None, data: Any, changes: dict[str, Any], same_rows: bool = False
+) -> MixedResults:
     from glmmsae.formula.terms import update_formula
 
     model, spec = old.model, old.model.specification
-    arguments = {name: getattr(spec, name) for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts")}
+    arguments = {
+        name: getattr(spec, name)
+        for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts")
+    }
     if "REML" in changes:
         changes["method"] = "reml" if changes.pop("REML") else "ml"
     if "nAGQ" in changes:
@@ -115,9 +133,15 @@ def update(old: MixedResults, formula: str | None, data: Any, changes: dict[str,
     text = model.design.formula.text() if formula is None else update_formula(model.design.formula, formula)
     if arguments["contrasts"]:
         arguments["contrasts"] = {name: value for name, value in arguments["contrasts"].items() if name in text}
-    new = MixedModel(specify(text, **{"link": None, **arguments, **changes}), model.design.frame if data is None else as_frame(data))
+    new = MixedModel(
+        specify(text, **{"link": None, **arguments, **changes}), model.design.frame if data is None else as_frame(data)
+    )
     if model.response_replaced and data is None and new.design.formula.response == model.design.formula.response:
-        if not np.array_equal(new.design.rows, model.design.rows) or new.family.name != model.family.name or "weights" in changes:
+        if (
+            not np.array_equal(new.design.rows, model.design.rows)
+            or new.family.name != model.family.name
+            or "weights" in changes
+        ):
             raise InputError("This fit came from refit(), and its response does not fit the update. Give data=.")
         new = new.with_response(model.observed)
     return finish_fit(new, quiet=same_rows)

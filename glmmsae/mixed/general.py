@@ -49,7 +49,9 @@ class _Search:
     def dispersion(self, x: Floats) -> float:
         if not self.free_dispersion:
             return self.inputs.family.fixed_size or 1.0
-        return float(np.exp(min(x[-1], np.log(LARGEST_SIZE) if self.inputs.family.name == "negative_binomial" else 600)))
+        return float(
+            np.exp(min(x[-1], np.log(LARGEST_SIZE) if self.inputs.family.name == "negative_binomial" else 600))
+        )
 
     def point(self, beta: Floats, whitened: Sequence[Floats], dispersion: float) -> Floats:
         self.beta = beta
@@ -76,7 +78,9 @@ class _Search:
             return np.inf, x
         by_theta = pack([basis.T @ part for basis, part in zip(self.bases, found.by_factors, strict=True)])
         by_dispersion = found.by_log_dispersion * (self.dispersion(x + 1e-9) > self.dispersion(x))
-        gradient = np.concatenate([(self.beta_basis.T @ found.by_beta)[: self.n_beta], by_theta, [by_dispersion] * self.free_dispersion])
+        gradient = np.concatenate(
+            [(self.beta_basis.T @ found.by_beta)[: self.n_beta], by_theta, [by_dispersion] * self.free_dispersion]
+        )
         if not self.linear and self.inputs.nagq == 0:
             # Here beta is not at the deviance's own minimum, so its movement with x counts.
             for j, step in enumerate(1e-4 * np.eye(len(x))):
@@ -104,7 +108,10 @@ class GeneralEngine:
         search = _Search(inputs, likelihood, unit)
         best = None
         if start is not None:
-            whitened = [lower_root(np.linalg.solve(basis, factor)) for basis, factor in zip(search.bases, start.factors, strict=True)]
+            whitened = [
+                lower_root(np.linalg.solve(basis, factor))
+                for basis, factor in zip(search.bases, start.factors, strict=True)
+            ]
             for factor in whitened:
                 np.fill_diagonal(factor, np.maximum(factor.diagonal(), 0.1))
             best = self._minimise(search, start.beta, whitened, start.dispersion)
@@ -130,7 +137,9 @@ class GeneralEngine:
         inputs, family, y, weights = self.inputs, self.inputs.family, response.y, response.weights
         if family.is_linear:
             return np.zeros(inputs.X.shape[1]), 1.0, 1 / np.sqrt(weights.mean())
-        mean = (weights @ y + (0.5 if family.name == "binomial" else 0.0)) / (weights.sum() + (family.name == "binomial"))
+        mean = (weights @ y + (0.5 if family.name == "binomial" else 0.0)) / (
+            weights.sum() + (family.name == "binomial")
+        )
         with np.errstate(all="ignore"):
             level = float(family.link_object(np.float64(mean)))
         if not np.isfinite(level):
@@ -160,16 +169,24 @@ class GeneralEngine:
     def _is_weak(search: _Search, found: Minimum) -> bool:
         """Whether some variance is within reach of zero: such likelihoods can have several peaks."""
         errors = np.sqrt(2 * positive_inverse(found.hessian).diagonal())
-        pairs = zip(unpack(found.x[search.theta], search.widths), unpack(errors[search.theta], search.widths), strict=True)
+        pairs = zip(
+            unpack(found.x[search.theta], search.widths), unpack(errors[search.theta], search.widths), strict=True
+        )
         return any((np.abs(factor.diagonal()) < 1.8 * error.diagonal()).any() for factor, error in pairs)
 
     @staticmethod
     def _other_starts(widths: list[int]) -> list[list[Floats]]:
         starts = [[size * np.eye(width) for width in widths] for size in (0.05, 3.0)]
         if max(widths) > 1:
-            starts += [[np.tril(np.full((w, w), 2.0 * sign), -1) + np.diag([2.0] + [0.3] * (w - 1)) for w in widths] for sign in (1, -1)]
+            starts += [
+                [np.tril(np.full((w, w), 2.0 * sign), -1) + np.diag([2.0] + [0.3] * (w - 1)) for w in widths]
+                for sign in (1, -1)
+            ]
         if len(widths) > 1:
-            starts += [[(3.0 if t == chosen else 0.1) * np.eye(w) for t, w in enumerate(widths)] for chosen in range(min(4, len(widths)))]
+            starts += [
+                [(3.0 if t == chosen else 0.1) * np.eye(w) for t, w in enumerate(widths)]
+                for chosen in range(min(4, len(widths)))
+            ]
         return starts
 
     def _solution(self, search: _Search, best: Minimum) -> Solution:
@@ -186,7 +203,13 @@ class GeneralEngine:
             inverse = 2 * positive_inverse(_without_flat_directions(best.hessian, search.n_beta))
             covariance = search.beta_basis @ inverse @ search.beta_basis.T
         solution = Solution(
-            found.beta, factors, found.dispersion, -found.deviance / 2, self.layout.by_term(found.effects), best.converged, covariance
+            found.beta,
+            factors,
+            found.dispersion,
+            -found.deviance / 2,
+            self.layout.by_term(found.effects),
+            best.converged,
+            covariance,
         )
         if covariance is None:
             assert isinstance(search.likelihood, GeneralisedLikelihood)
@@ -205,7 +228,9 @@ class GeneralEngine:
 def _without_tiny_directions(factor: Floats) -> Floats:
     """Makes a nearly singular covariance exactly singular."""
     left, sizes, _ = np.linalg.svd(factor)
-    return factor if sizes[-1] >= SINGULAR_TOLERANCE else lower_root(left * np.where(sizes < SINGULAR_TOLERANCE, 0, sizes))
+    return (
+        factor if sizes[-1] >= SINGULAR_TOLERANCE else lower_root(left * np.where(sizes < SINGULAR_TOLERANCE, 0, sizes))
+    )
 
 
 def _without_flat_directions(hessian: Floats, p: int) -> Floats:

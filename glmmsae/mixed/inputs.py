@@ -88,7 +88,9 @@ class Engine(Protocol):
 
 def pack(factors: Sequence[Floats]) -> Floats:
     """Lower triangles, column by column, as in lme4's theta."""
-    return np.array([value for factor in factors for j in range(len(factor)) for value in factor[j:, j]], dtype=np.float64)
+    return np.array(
+        [value for factor in factors for j in range(len(factor)) for value in factor[j:, j]], dtype=np.float64
+    )
 
 
 def unpack(theta: Floats, widths: Sequence[int]) -> list[Floats]:
@@ -112,7 +114,8 @@ def lower_root(root: Floats) -> Floats:
 
 def is_singular(inputs: Inputs, solution: Solution) -> bool:
     return any(
-        np.linalg.svd(np.linalg.solve(term.basis, factor), compute_uv=False)[-1] < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
+        np.linalg.svd(np.linalg.solve(term.basis, factor), compute_uv=False)[-1]
+        < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
         for term, factor in zip(inputs.terms, solution.factors, strict=True)
     )
 

@@ -109,7 +109,9 @@ class InterceptEngine:
         sd = best.parameters[0, -1]
         loglik = response.constant - best.objective[0] - (np.log(sd) if self.likelihood.adjusted else 0.0)
         effects = (sd * best.modes[0, :, None] + 0.0,)
-        return Solution(basis @ best.parameters[0, :-1], (np.array([[sd]]),), 1.0, loglik, effects, bool(best.converged[0]))
+        return Solution(
+            basis @ best.parameters[0, :-1], (np.array([[sd]]),), 1.0, loglik, effects, bool(best.converged[0])
+        )
 
     @staticmethod
     def _clearly_positive(fits: InterceptFits) -> bool:

@@ -24,7 +24,9 @@ Bundle = tuple[Any, ...]
 
 
 @helper
-def _evaluate(data: Bundle, space: Bundle, parameters: Floats, gradient: Floats, hessian: Floats, curved: bool) -> float:
+def _evaluate(
+    data: Bundle, space: Bundle, parameters: Floats, gradient: Floats, hessian: Floats, curved: bool
+) -> float:
     """Minus the log-likelihood and its gradient; if `curved`, also the Hessian of the working linear model."""
     family, link, adjusted, columns, y, weights, offset, starts, nodes, log_weights = data
     modes, rows, shares, sums = space
@@ -66,7 +68,9 @@ def _evaluate(data: Bundle, space: Bundle, parameters: Floats, gradient: Floats,
         add_rows(area, sd * u, at_mode, -of_mode * sd, 0.0, of_curvature * sd * sd, pull)
         for c in range(p):
             gradient[c] -= dot(pull, columns[c, low:high])
-        gradient[p] -= along_sd + of_curvature * sd * (sd * slope * u + 2.0 * information) + of_mode * (score - sd * u * observed)
+        gradient[p] -= (
+            along_sd + of_curvature * sd * (sd * slope * u + 2.0 * information) + of_mode * (score - sd * u * observed)
+        )
         value -= peak + math.log(mass / math.sqrt(curvature))
 
         if curved:
@@ -169,4 +173,6 @@ def fit_intercept_models(
             offset[r % len(offset)], starts, nodes, log_weights,
         )  # fmt: skip
         space = (modes[r], rows, shares, work[5, :-1])
-        values[r], converged[r] = _minimise(data, space, parameters[r], gradients[r], work, matrices, tolerance, max_steps)
+        values[r], converged[r] = _minimise(
+            data, space, parameters[r], gradients[r], work, matrices, tolerance, max_steps
+        )

@@ -21,7 +21,9 @@ from glmmsae.workers import Workers
 _APPENDIX_C = ("wald", "percentile", "pivot", "double_percentile", "double_pivot")
 
 
-def confint(results: MixedResults, parm: str | Sequence[str] | None, level: float, method: str, options: dict[str, Any]) -> pd.DataFrame:
+def confint(
+    results: MixedResults, parm: str | Sequence[str] | None, level: float, method: str, options: dict[str, Any]
+) -> pd.DataFrame:
     method = {"bootstrap": "boot"}.get(str(method).lower(), str(method).lower())
     require_choice("method", method, ("profile", "wald", "boot"))
     if options and method != "boot":
@@ -46,7 +48,9 @@ def confint(results: MixedResults, parm: str | Sequence[str] | None, level: floa
     else:
         options = {"replicates" if name == "nsim" else name: value for name, value in options.items()}
         limits = results.bootstrap(**options).conf_int(level).loc[names].to_numpy()
-    return pd.DataFrame(limits.reshape(-1, 2), index=names, columns=[f"{50 * (1 + side * level):.4g} %" for side in (-1, 1)])
+    return pd.DataFrame(
+        limits.reshape(-1, 2), index=names, columns=[f"{50 * (1 + side * level):.4g} %" for side in (-1, 1)]
+    )
 
 
 def _estimates_and_errors(results: MixedResults) -> Floats:
@@ -79,7 +83,9 @@ def parameter_intervals(results: MixedResults, method: str, level: float, option
     estimate, error = _estimates_and_errors(results)
     tails = np.array([1 + level, 1 - level]) / 2
     if estimate[-1] == 0 and "percentile" not in method:
-        raise InputError("The area variance is zero, so intervals built on its ratio are empty. Use confint(), which profiles it.")
+        raise InputError(
+            "The area variance is zero, so intervals built on its ratio are empty. Use confint(), which profiles it."
+        )
     if method == "wald":
         limits = estimate - special.ndtri(tails)[:, None] * error
         dof = 2 * (estimate[-1] / error[-1]) ** 2
@@ -91,10 +97,18 @@ def parameter_intervals(results: MixedResults, method: str, level: float, option
     return pd.DataFrame({"estimate": estimate, "lower": limits[0], "upper": limits[1]}, index=names)
 
 
-def _bootstrap_limits(results: MixedResults, method: str, level: float, replicates: int = 400, seed: int = 0, **where: Any) -> Floats:
-    count, depth, pivot = require_integer("replicates", replicates, 2), 1 + method.startswith("double"), "pivot" in method
+def _bootstrap_limits(
+    results: MixedResults, method: str, level: float, replicates: int = 400, seed: int = 0, **where: Any
+) -> Floats:
+    count, depth, pivot = (
+        require_integer("replicates", replicates, 2),
+        1 + method.startswith("double"),
+        "pivot" in method,
+    )
     job = (results, require_integer("seed", seed, 0), depth)
-    found = [item for item in Workers(**where).map(_two_levels, job, range(count), count, "bootstrap") if item is not None]
+    found = [
+        item for item in Workers(**where).map(_two_levels, job, range(count), count, "bootstrap") if item is not None
+    ]
     check_failures(count - len(found), count)
     original = _estimates_and_errors(results)
     chain = np.concatenate([np.broadcast_to(original, (len(found), 1, *original.shape)), found], axis=1)
@@ -112,5 +126,7 @@ def _bootstrap_limits(results: MixedResults, method: str, level: float, replicat
 
     margin = np.array([cutoff(j, level) for j in range(original.shape[1] - 1)]) * (original[1, :-1] if pivot else 1.0)
     ends = np.array([cutoff(-1, (1 + level) / 2), cutoff(-1, (1 - level) / 2)])
-    variance = np.where(ends < 1e-200, np.inf, original[0, -1] / ends) if pivot else np.maximum(original[0, -1] - ends, 0)
+    variance = (
+        np.where(ends < 1e-200, np.inf, original[0, -1] / ends) if pivot else np.maximum(original[0, -1] - ends, 0)
+    )
     return np.column_stack([[original[0, :-1] - margin, original[0, :-1] + margin], variance])

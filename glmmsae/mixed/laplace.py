@@ -66,7 +66,9 @@ class GeneralisedLikelihood:
     def rows(self, eta: Floats, dispersion: float) -> tuple[float, Floats]:
         out = np.empty((5, len(eta)))
         response, family = self.response, self.family
-        return all_row_terms(family.code, family.link_code, response.y, response.weights, eta, float(dispersion), out), out
+        return all_row_terms(
+            family.code, family.link_code, response.y, response.weights, eta, float(dispersion), out
+        ), out
 
     def mode(self, beta: Floats, Z: Floats, dispersion: float, free_beta: bool = False) -> Mode | None:
         """Newton's method with step halving; with `free_beta`, on the coefficients too."""
@@ -120,7 +122,9 @@ class GeneralisedLikelihood:
         return weighted @ self.X - crossed @ carried.T, carried
 
     def laplace_matrix(self, Z: Floats, mode: Mode) -> Cholesky | None:
-        return mode.newton if self.weight_is_observed else self.layout.factorise(Z, mode.rows[WEIGHT], self.layout.cells)
+        return (
+            mode.newton if self.weight_is_observed else self.layout.factorise(Z, mode.rows[WEIGHT], self.layout.cells)
+        )
 
     def _by_dispersion(self, eta: Floats, dispersion: float) -> Floats:
         """The rows' terms differentiated in log dispersion, at a fixed predictor."""
@@ -173,7 +177,9 @@ class GeneralisedLikelihood:
             blocks[:, a, b] += np.bincount(layout.cells, weights * Z[:, a] * Z[:, b], len(blocks))
         return blocks
 
-    def node_terms(self, Z: Floats, mode: Mode, displacement: Floats, dispersion: float) -> tuple[Floats, Floats, Floats]:
+    def node_terms(
+        self, Z: Floats, mode: Mode, displacement: Floats, dispersion: float
+    ) -> tuple[Floats, Floats, Floats]:
         """With one grouping factor: each level's penalised log-likelihood at mode + displacement, eta and the rows."""
         layout = self.layout
         eta = layout.to_rows(Z, displacement.ravel(), mode.eta)

@@ -70,7 +70,9 @@ class MixedModel(LikelihoodModel):
         terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
         self.inputs = Inputs(design.X, design.offset, terms, spec.family, spec.method, spec.nagq)
         self.exog = design.X
-        self.data = SimpleNamespace(xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name)
+        self.data = SimpleNamespace(
+            xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name
+        )
         self.k_constant = int(design.formula.fixed.intercept)
         self.observed = self.read(design.response)
         self.response_replaced = False
@@ -88,7 +90,11 @@ class MixedModel(LikelihoodModel):
 
     def on_scale(self, transform: Transform | None) -> Response:
         observed = self.observed
-        return observed if transform is None else response_of(transform.forward(observed.y), observed.weights, observed.trials, self.family)
+        return (
+            observed
+            if transform is None
+            else response_of(transform.forward(observed.y), observed.weights, observed.trials, self.family)
+        )
 
     def solve(self, start: Solution | None = None) -> None:
         """Sets `transform` (with any power estimated), `response` (on the model's scale) and `solution`."""
@@ -100,9 +106,14 @@ class MixedModel(LikelihoodModel):
             observed = self.observed
 
             def loglik(y: Floats) -> Floats:
-                return np.array([self.engine.fit(response_of(y[0], observed.weights, observed.trials, self.family)).loglik])
+                return np.array(
+                    [self.engine.fit(response_of(y[0], observed.weights, observed.trials, self.family)).loglik]
+                )
 
-            transform = BoxCox(float(estimate_power(observed.y[None] + transform.shift, loglik, self.spans_constant)[0]), transform.shift)
+            transform = BoxCox(
+                float(estimate_power(observed.y[None] + transform.shift, loglik, self.spans_constant)[0]),
+                transform.shift,
+            )
         self.adopt(transform, self.engine.fit(self.on_scale(transform), start))
 
     def adopt(self, transform: Transform | None, solution: Solution) -> None:
@@ -127,12 +138,16 @@ class MixedModel(LikelihoodModel):
     def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
         params, full, p = np.asarray(params, dtype=np.float64), self.estimates, self.exog.shape[1]
         if params.shape not in ((p,), full.shape):
-            raise InputError(f"params needs {p} fixed effects, or all {len(full)} parameters; got shape {params.shape}.")
+            raise InputError(
+                f"params needs {p} fixed effects, or all {len(full)} parameters; got shape {params.shape}."
+            )
         full[: len(params)] = params
         dispersion = full[-1] if self.family.has_dispersion else self.solution.dispersion
         if isinstance(self.engine, PlainEngine):
             value, gradient = self.engine.loglik(self.response, full[:p], dispersion)
-            above, below = (self.engine.loglik(self.response, full[:p], dispersion * (1 + step))[0] for step in (1e-5, -1e-5))
+            above, below = (
+                self.engine.loglik(self.response, full[:p], dispersion * (1 + step))[0] for step in (1e-5, -1e-5)
+            )
             return value, np.append(gradient, (above - below) / (2e-5 * dispersion))[: len(params)]
         factors = unpack(full[p:], [term.width for term in self.inputs.terms])
         found = likelihood_of(self.inputs, self.layout, self.response).evaluate(full[:p], factors, dispersion)
@@ -152,7 +167,9 @@ class MixedModel(LikelihoodModel):
         params = np.asarray(params, dtype=np.float64)
         sizes = np.maximum(np.abs(params), 1e-2)
         sizes[: self.exog.shape[1]] = np.sqrt(self.engine.covariance(self.response, self.solution).diagonal())
-        rows = [(self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)]
+        rows = [
+            (self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)
+        ]
         return (np.array(rows) + np.array(rows).T) / 2
 
     def fit(self, *_: Any, **__: Any) -> Any:

@@ -67,7 +67,9 @@ def descend(objective: Objective, x: Floats, value: float, gradient: Floats, hes
         step, change = length * step, trial_gradient - gradient
         if (seen := step @ change) > 1e-10 * length * decrement:
             image = inverse @ change
-            inverse = inverse + (np.outer(step, step * (1 + change @ image / seen) - image) - np.outer(image, step)) / seen
+            inverse = (
+                inverse + (np.outer(step, step * (1 + change @ image / seen) - image) - np.outer(image, step)) / seen
+            )
         stalled = trial_value >= value and decrement < _ACCEPTABLE * 1e-3
         x, value, gradient = x + step, trial_value, trial_gradient
         if stalled:

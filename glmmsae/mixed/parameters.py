@@ -30,8 +30,12 @@ def list_parameters(model: MixedModel) -> list[Parameter]:
             ]
     if model.family.has_dispersion:
         is_size, dispersion = model.family.name == "negative_binomial", model.solution.dispersion
-        found.append(Parameter("size" if is_size else "sigma", "dispersion", dispersion if is_size else np.sqrt(dispersion)))
-    return found + [Parameter(name, "beta", model.solution.beta[j], 0, (j,)) for j, name in enumerate(model.design.names)]
+        found.append(
+            Parameter("size" if is_size else "sigma", "dispersion", dispersion if is_size else np.sqrt(dispersion))
+        )
+    return found + [
+        Parameter(name, "beta", model.solution.beta[j], 0, (j,)) for j, name in enumerate(model.design.names)
+    ]
 
 
 def parameter_values(model: MixedModel) -> pd.Series:

@@ -37,7 +37,13 @@ class PlainEngine:
         used, family = response.weights > 0, self.inputs.family.statsmodels(dispersion)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the caller diagnoses separation and convergence
-            model = GLM(response.y[used], self.X[used], family, offset=self.inputs.offset[used], var_weights=response.weights[used])
+            model = GLM(
+                response.y[used],
+                self.X[used],
+                family,
+                offset=self.inputs.offset[used],
+                var_weights=response.weights[used],
+            )
             return model.fit(tol=1e-12, rtol=1e-13, maxiter=200)
 
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
@@ -50,9 +56,13 @@ class PlainEngine:
             if family.name != "negative_binomial" or abs(1 / dispersion - 1 / previous) < 1e-7:
                 break
         eta = inputs.X @ beta + inputs.offset
-        weights = response.weights * family.mean_slope(eta) ** 2 / (family.variance(family.mean(eta), dispersion) + 1e-300)
+        weights = (
+            response.weights * family.mean_slope(eta) ** 2 / (family.variance(family.mean(eta), dispersion) + 1e-300)
+        )
         covariance = inputs.basis @ positive_inverse((self.X.T * weights) @ self.X) @ inputs.basis.T
-        return Solution(beta, (), dispersion, self.loglik(response, beta, dispersion)[0], (), bool(glm.converged), covariance)
+        return Solution(
+            beta, (), dispersion, self.loglik(response, beta, dispersion)[0], (), bool(glm.converged), covariance
+        )
 
     def _best_dispersion(self, response: Response, beta: Floats) -> float:
         inputs = self.inputs

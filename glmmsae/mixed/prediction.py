@@ -32,11 +32,15 @@ def chosen_terms(model: MixedModel, re_form: Any) -> list[int]:
     known = {(term.bar.effects, frozenset(term.bar.grouping)): position for position, term in enumerate(terms)}
     bars = read_formula(re_form if "~" in re_form else "~" + re_form).bars
     if unknown := [bar.text() for bar in bars if (bar.effects, frozenset(bar.grouping)) not in known]:
-        raise InputError(f"re_form has {listing(unknown)}, but the model has {listing(term.bar.text() for term in terms)}.")
+        raise InputError(
+            f"re_form has {listing(unknown)}, but the model has {listing(term.bar.text() for term in terms)}."
+        )
     return [known[bar.effects, frozenset(bar.grouping)] for bar in bars]
 
 
-def predict(model: MixedModel, covariance: Floats | None, newdata: Any, re_form: Any, allow_new_levels: bool, scale: str) -> Any:
+def predict(
+    model: MixedModel, covariance: Floats | None, newdata: Any, re_form: Any, allow_new_levels: bool, scale: str
+) -> Any:
     """A Series, or with `covariance` a frame of `fit` and `se_fit`."""
     require_choice("type", scale, ("link", "response"))
     design, chosen = model.design, chosen_terms(model, re_form)
@@ -74,13 +78,17 @@ def _levels(new: NewData, model: MixedModel, t: int, allow_new_levels: bool) -> 
     return np.append(positions, _MISSING)[factor.codes]
 
 
-def _prediction_variance(model: MixedModel, covariance: Floats, X: Floats, parts: dict[int, tuple[Floats, Ints]]) -> Floats:
+def _prediction_variance(
+    model: MixedModel, covariance: Floats, X: Floats, parts: dict[int, tuple[Floats, Ints]]
+) -> Floats:
     """The variance of x'beta + z'b about its prediction, with the variance parameters taken as known."""
     if not parts:
         return np.einsum("jc,jc->j", X @ covariance, X)
     layout, factors = model.layout, scaled_factors(model)
     cholesky, fitted_Z, weights = conditional_precision(model)
-    crossed = np.array([layout.to_effects(fitted_Z, weights * column) for column in model.design.X.T]).reshape(-1, layout.size)
+    crossed = np.array([layout.to_effects(fitted_Z, weights * column) for column in model.design.X.T]).reshape(
+        -1, layout.size
+    )
     variance = np.zeros(len(X))
     for low in range(0, len(X), _ROWS_PER_SOLVE):
         rows = slice(low, low + _ROWS_PER_SOLVE)

@@ -28,20 +28,35 @@ class _Profile:
         self.p, self.widths = len(solution.beta), [term.width for term in model.inputs.terms]
         order = self._first(parameter.columns if parameter.kind == "beta" else (), self.p)
         self.beta_basis = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
-        unit = np.sqrt(solution.dispersion / model.response.weights.mean()) if model.family.is_linear else effect_unit(model.inputs, solution)
+        unit = (
+            np.sqrt(solution.dispersion / model.response.weights.mean())
+            if model.family.is_linear
+            else effect_unit(model.inputs, solution)
+        )
         self.bases = [term.basis * unit for term in model.inputs.terms]
         if parameter.kind in ("sd", "cor"):
             term = model.inputs.terms[parameter.term]
             sizes = unit / np.sqrt((term.Z**2).mean(axis=0))
             self.bases[parameter.term] = np.diag(sizes)[:, self._first(parameter.columns, term.width)]
-        factors = [lower_root(np.linalg.solve(basis, F)) for basis, F in zip(self.bases, scaled_factors(model), strict=True)]
-        self.x = np.concatenate([np.zeros(self.p), pack(factors), [np.log(solution.dispersion)] * model.family.has_dispersion])
-        self.held = {"beta": 0, "dispersion": len(self.x) - 1}.get(parameter.kind, self.p + len(pack(factors[: parameter.term])))
+        factors = [
+            lower_root(np.linalg.solve(basis, F)) for basis, F in zip(self.bases, scaled_factors(model), strict=True)
+        ]
+        self.x = np.concatenate(
+            [np.zeros(self.p), pack(factors), [np.log(solution.dispersion)] * model.family.has_dispersion]
+        )
+        self.held = {"beta": 0, "dispersion": len(self.x) - 1}.get(
+            parameter.kind, self.p + len(pack(factors[: parameter.term]))
+        )
         if parameter.kind == "cor":
             self.held, self.length = self.held + 1, self.held + self.widths[parameter.term]
             self.x[self.length] = np.hypot(self.x[self.held], self.x[self.length])
         self.free = np.arange(len(self.x)) != self.held
-        self.diagonal = np.concatenate([np.zeros(self.p), pack([np.eye(width) for width in self.widths]), [0] * model.family.has_dispersion]) > 0
+        self.diagonal = (
+            np.concatenate(
+                [np.zeros(self.p), pack([np.eye(width) for width in self.widths]), [0] * model.family.has_dispersion]
+            )
+            > 0
+        )
         self.lowest = -2 * solution.loglik
 
     @staticmethod
@@ -67,7 +82,9 @@ class _Profile:
             assert isinstance(model.engine, PlainEngine)
             full = np.append(beta, [dispersion] * model.family.has_dispersion)
             score = model.score(full)
-            return -2 * model.loglike(full), -2 * np.append(self.beta_basis.T @ score[: self.p], score[self.p :] * dispersion)
+            return -2 * model.loglike(full), -2 * np.append(
+                self.beta_basis.T @ score[: self.p], score[self.p :] * dispersion
+            )
         relative = dispersion**-0.5 if model.family.is_linear else 1.0
         factors = [relative * basis @ L for basis, L in zip(self.bases, unpack(x[self.p :], self.widths), strict=True)]
         with np.errstate(all="ignore"):
@@ -75,8 +92,12 @@ class _Profile:
         if found is None:
             return np.inf, x
         by_theta = pack([relative * basis.T @ part for basis, part in zip(self.bases, found.by_factors, strict=True)])
-        by_dispersion = found.by_log_dispersion - model.family.is_linear * by_theta @ x[self.p : self.p + len(by_theta)] / 2
-        gradient = np.concatenate([self.beta_basis.T @ found.by_beta, by_theta, [by_dispersion] * model.family.has_dispersion])
+        by_dispersion = (
+            found.by_log_dispersion - model.family.is_linear * by_theta @ x[self.p : self.p + len(by_theta)] / 2
+        )
+        gradient = np.concatenate(
+            [self.beta_basis.T @ found.by_beta, by_theta, [by_dispersion] * model.family.has_dispersion]
+        )
         if self.parameter.kind == "cor":
             gradient[first] *= np.sign(given[first])
             gradient[self.length] = np.sign(given[self.length]) * gradient[[self.held, self.length]] @ angle
@@ -113,7 +134,9 @@ class _Profile:
             if parameter.name == "size" and outer > LARGEST_SIZE:
                 break
             if self.signed_root(outer) > cutoff:
-                return optimize.brentq(lambda value: self.signed_root(value) - cutoff, inner, outer, xtol=1e-6 * abs(outer - inner))
+                return optimize.brentq(
+                    lambda value: self.signed_root(value) - cutoff, inner, outer, xtol=1e-6 * abs(outer - inner)
+                )
             if outer == end:
                 break
             inner, step = outer, 2 * step

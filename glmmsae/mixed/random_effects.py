@@ -24,7 +24,9 @@ def scaled_factors(model: MixedModel) -> list[Floats]:
 def working_weights(model: MixedModel) -> Floats:
     response, family, rows = model.response, model.family, np.empty((5, len(model.response.y)))
     eta = conditional_predictor(model.inputs, model.solution)
-    all_row_terms(family.code, family.link_code, response.y, response.weights, eta, float(model.solution.dispersion), rows)
+    all_row_terms(
+        family.code, family.link_code, response.y, response.weights, eta, float(model.solution.dispersion), rows
+    )
     return rows[WEIGHT]
 
 
@@ -38,7 +40,9 @@ def conditional_precision(model: MixedModel) -> tuple[Cholesky, Floats, Floats]:
 
 
 def _frame(term: RandomTerm, values: Floats) -> pd.DataFrame:
-    return pd.DataFrame(values, index=pd.Index(term.factor.labels, name=term.name), columns=term.recipe.names, copy=True)
+    return pd.DataFrame(
+        values, index=pd.Index(term.factor.labels, name=term.name), columns=term.recipe.names, copy=True
+    )
 
 
 def _by_factor(model: MixedModel, values: list[Floats]) -> dict[str, pd.DataFrame]:
@@ -60,7 +64,10 @@ class RandomEffects(dict[str, pd.DataFrame]):
         """Each level's conditional covariance (levels, effects, effects), keyed like `varcorr()`."""
         model = self._model
         blocks = conditional_precision(model)[0].level_blocks() if model.design.terms else []
-        return {name: F @ block @ F.T for name, F, block in zip(term_names(model), scaled_factors(model), blocks, strict=True)}
+        return {
+            name: F @ block @ F.T
+            for name, F, block in zip(term_names(model), scaled_factors(model), blocks, strict=True)
+        }
 
     @property
     def cond_var(self) -> dict[str, pd.DataFrame]:
@@ -73,7 +80,9 @@ class RandomEffects(dict[str, pd.DataFrame]):
             (name, effect, level, value, np.sqrt(variance))
             for (name, modes), variances in zip(self.items(), self.cond_var.values(), strict=True)
             for column, effect in enumerate(modes.columns)
-            for level, value, variance in zip(modes.index, modes.iloc[:, column], variances.iloc[:, column], strict=True)
+            for level, value, variance in zip(
+                modes.index, modes.iloc[:, column], variances.iloc[:, column], strict=True
+            )
         ]
         return pd.DataFrame(rows, columns=["grpvar", "term", "grp", "condval", "condsd"])
 
@@ -83,7 +92,9 @@ def coefficients(model: MixedModel) -> dict[str, pd.DataFrame]:
     result = {}
     for name, modes in RandomEffects(model).items():
         columns = {effect: 0.0 for effect in modes.columns if effect not in fixed} | fixed
-        result[name] = pd.DataFrame({effect: value + modes.loc[:, modes.columns == effect].sum(axis=1) for effect, value in columns.items()})
+        result[name] = pd.DataFrame(
+            {effect: value + modes.loc[:, modes.columns == effect].sum(axis=1) for effect, value in columns.items()}
+        )
     return result
 
 
@@ -111,7 +122,10 @@ class VarCorr(dict[str, pd.DataFrame]):
     def _rows(self) -> Iterator[tuple[str, str | None, str | None, float, float]]:
         for name, frame in self.items():
             covariance, effects = frame.to_numpy(), list(frame.columns)
-            yield from ((name, effect, None, variance, np.sqrt(variance)) for effect, variance in zip(effects, covariance.diagonal(), strict=True))
+            yield from (
+                (name, effect, None, variance, np.sqrt(variance))
+                for effect, variance in zip(effects, covariance.diagonal(), strict=True)
+            )
             for a, b in zip(*np.triu_indices(len(effects), 1), strict=True):
                 yield name, effects[a], effects[b], covariance[a, b], correlations(covariance)[a, b]
         if self.residual_variance is not None:

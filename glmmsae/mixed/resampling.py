@@ -45,7 +45,9 @@ class Bootstrap:
         if type == "basic":
             low, high = 2 * self.estimate.to_numpy() - high, 2 * self.estimate.to_numpy() - low
         elif type == "normal":
-            low, high = ((self.estimate - self.bias + sign * special.ndtri(tail) * self.se).to_numpy() for sign in (1, -1))
+            low, high = (
+                (self.estimate - self.bias + sign * special.ndtri(tail) * self.se).to_numpy() for sign in (1, -1)
+            )
         return pd.DataFrame({"lower": low, "upper": high}, index=self.estimate.index)
 
     def __repr__(self) -> str:
@@ -78,13 +80,20 @@ def _all_parameters(results: MixedResults) -> pd.Series:
     return parameter_values(results.model)
 
 
-def bootstrap(results: MixedResults, statistic: Statistic | None, replicates: int, seed: int, use_u: bool, workers: Workers) -> Bootstrap:
+def bootstrap(
+    results: MixedResults, statistic: Statistic | None, replicates: int, seed: int, use_u: bool, workers: Workers
+) -> Bootstrap:
     count = require_integer("replicates", replicates, 2)
     statistic = statistic or _all_parameters
     estimate = _as_series(statistic(results))
     blocks = [range(low, min(low + _BLOCK, count)) for low in range(0, count, _BLOCK)]
     job = (results, statistic, require_integer("seed", seed, 0), use_u)
-    found = [item for block in workers.map(_run_block, job, blocks, len(blocks), "bootstrap") for item in block if item is not None]
+    found = [
+        item
+        for block in workers.map(_run_block, job, blocks, len(blocks), "bootstrap")
+        for item in block
+        if item is not None
+    ]
     check_failures(count - len(found), count)
     table = pd.DataFrame([values for values, _ in found], columns=estimate.index)
     return Bootstrap(estimate, table, count - len(found), sum(singular for _, singular in found))

@@ -79,7 +79,9 @@ def _numbers(value: Value, family: Family, name: str) -> Floats:
 def _binomial(values: Floats, prior: Floats, family: Family, name: str) -> Response:
     if values.ndim > 1:
         if values.shape[1] != 2 or (values < 0).any():
-            raise InputError(f"The response {name} needs two columns, successes and failures, and neither can be negative.")
+            raise InputError(
+                f"The response {name} needs two columns, successes and failures, and neither can be negative."
+            )
         if not _is_whole(values):
             warn(f"The response {name} has counts that are not whole numbers.", DataWarning)
         trials = values.sum(axis=1)
@@ -101,5 +103,7 @@ def refuse_constant(response: Response, family: Family, name: str) -> None:
     y = response.y[response.weights > 0]
     if not len(y):
         raise InputError(f"The response {name} has no trials.")
-    if y.min() == y.max() and (family.name not in ("binomial", "poisson") or y[0] in family.limits or response.trials.max() == 1):
+    if y.min() == y.max() and (
+        family.name not in ("binomial", "poisson") or y[0] in family.limits or response.trials.max() == 1
+    ):
         raise InputError(f"The response {name!r} is constant (always {y[0]:g}), so there is nothing to model.")

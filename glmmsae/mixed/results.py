@@ -87,9 +87,15 @@ class MixedResults(LikelihoodModelResults):
 
     @property
     def singular_message(self) -> str:
-        zero = [term.name for term, factor in zip(self.model.design.terms, self.model.solution.factors, strict=True) if not factor.any()]
+        zero = [
+            term.name
+            for term, factor in zip(self.model.design.terms, self.model.solution.factors, strict=True)
+            if not factor.any()
+        ]
         if len(zero) < len(self.model.design.terms):
-            cause = f"the variance for {listing(zero)} is zero" if zero else "a variance is zero or a correlation is +-1"
+            cause = (
+                f"the variance for {listing(zero)} is zero" if zero else "a variance is zero or a correlation is +-1"
+            )
             return f"Boundary (singular) fit: {cause}. The data do not support every random effect."
         plain = "linear model" if self.model.family.is_linear else "GLM"
         remedy = " method='adjusted' keeps it positive." if self.model.inputs.is_random_intercept else ""
@@ -188,7 +194,9 @@ class MixedResults(LikelihoodModelResults):
     def fittedvalues(self) -> pd.Series:
         """Means given the conditional modes, as lme4's fitted()."""
         model = self.model
-        return pd.Series(model.family.mean(conditional_predictor(model.inputs, model.solution)), index=model.design.index)
+        return pd.Series(
+            model.family.mean(conditional_predictor(model.inputs, model.solution)), index=model.design.index
+        )
 
     @property
     def resid(self) -> pd.Series:
@@ -216,7 +224,9 @@ class MixedResults(LikelihoodModelResults):
     @property
     def sigma(self) -> float:
         """The residual standard deviation (Gaussian), the coefficient of variation (Gamma), or 1."""
-        return float(np.sqrt(self.model.solution.dispersion)) if self.model.family.name in ("gaussian", "gamma") else 1.0
+        return (
+            float(np.sqrt(self.model.solution.dispersion)) if self.model.family.name in ("gaussian", "gamma") else 1.0
+        )
 
     @property
     def size(self) -> float | None:
@@ -250,10 +260,17 @@ class MixedResults(LikelihoodModelResults):
         return prediction.residuals(self.model, type) / (self.sigma if scaled else 1.0)
 
     def predict(
-        self, newdata: Any = None, re_form: Any = None, allow_new_levels: bool = False, type: str = "link", se_fit: bool = False
+        self,
+        newdata: Any = None,
+        re_form: Any = None,
+        allow_new_levels: bool = False,
+        type: str = "link",
+        se_fit: bool = False,
     ) -> Any:
         """As lme4's predict. `re_form` is None for all random terms, "NA" or "~0" for none, or a formula of some."""
-        return prediction.predict(self.model, self._covariance if se_fit else None, newdata, re_form, allow_new_levels, type)
+        return prediction.predict(
+            self.model, self._covariance if se_fit else None, newdata, re_form, allow_new_levels, type
+        )
 
     def simulate(self, nsim: int = 1, seed: Any = None, re_form: Any = "NA") -> pd.DataFrame:
         """New responses, one column each. Terms named by `re_form` keep their modes; the others are redrawn."""
@@ -300,7 +317,9 @@ class MixedResults(LikelihoodModelResults):
             "conf_low": estimate - margin, "conf_high": estimate + margin,
         })  # fmt: skip
 
-    def confint(self, parm: str | Sequence[str] | None = None, level: float = 0.95, method: str = "profile", **options: Any) -> pd.DataFrame:
+    def confint(
+        self, parm: str | Sequence[str] | None = None, level: float = 0.95, method: str = "profile", **options: Any
+    ) -> pd.DataFrame:
         """Intervals by "profile", "wald" or "boot". `options` go to `bootstrap`."""
         from glmmsae.mixed.intervals import confint
 

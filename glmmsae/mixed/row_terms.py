@@ -93,7 +93,13 @@ def row_terms(
         exponent = 2.0 * curve * mean / (slope * slope) - (3.0 if family == GAMMA else 1.0)
         information = observed
         information_slope += gain_slope * slope * (1.0 - residual * exponent / mean)
-    return weight * loglik, weight * residual * gain, weight * observed, weight * information, weight * information_slope
+    return (
+        weight * loglik,
+        weight * residual * gain,
+        weight * observed,
+        weight * information,
+        weight * information_slope,
+    )
 
 
 @kernel
@@ -102,7 +108,9 @@ def all_row_terms(
 ) -> float:
     """Fills `out` with the five terms of each row and returns the total log-likelihood."""
     for j in range(len(y)):
-        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(family, link, y[j], weights[j], eta[j], dispersion)
+        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(
+            family, link, y[j], weights[j], eta[j], dispersion
+        )
     total = 0.0
     for j in range(len(y)):
         total += out[0, j]

@@ -27,7 +27,11 @@ def _sum_to_quantile(uniform: Floats, mean: Floats, excess: Floats, out: Floats)
             size = 1.0 / e
             log_mass = -size * math.log1p(e * m)
             if k > 0.0:
-                ways = math.lgamma(size + k) - math.lgamma(size) if e > 0.0 else math.lgamma(1.0 - size) - math.lgamma(1.0 - size - k)
+                ways = (
+                    math.lgamma(size + k) - math.lgamma(size)
+                    if e > 0.0
+                    else math.lgamma(1.0 - size) - math.lgamma(1.0 - size - k)
+                )
                 log_mass += ways - math.lgamma(k + 1.0) + k * math.log(rate * abs(e))
         mass = math.exp(log_mass)
         rest = uniform[j] - mass
@@ -39,7 +43,9 @@ def _sum_to_quantile(uniform: Floats, mean: Floats, excess: Floats, out: Floats)
 
 
 def count_quantile(uniform: Any, mean: Any, excess: Any) -> Floats:
-    uniform, mean, excess = (np.array(part, dtype=np.float64, order="C") for part in np.broadcast_arrays(uniform, mean, excess))
+    uniform, mean, excess = (
+        np.array(part, dtype=np.float64, order="C") for part in np.broadcast_arrays(uniform, mean, excess)
+    )
     counts = np.empty(mean.shape)
     variance = mean * (1 + excess * mean)
     wide = ~(variance < _LARGEST_SUMMED_SD**2)
@@ -60,7 +66,9 @@ def binomial_quantile(uniform: Any, trials: Any, probability: Any) -> Floats:
     return np.where(flipped, trials - counts, counts)
 
 
-def draw_response(family: Family, uniform: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: Any) -> Floats:
+def draw_response(
+    family: Family, uniform: Floats, mean: Floats, weights: Floats, trials: Floats, dispersion: Any
+) -> Floats:
     """A response on the scale of `Response.y`."""
     if family.name == "binomial":
         if (trials == 1).all():
@@ -84,7 +92,9 @@ def draw_total(family: Family, uniform: Floats, units: Any, mean: Floats, varian
     if family.name == "gamma":
         return gamma_quantile(uniform, mean, variance)
     if family.name != "binomial":
-        return count_quantile(uniform, mean, np.maximum(variance - mean, 0) / (mean**2 + 1e-300) * (family.name != "poisson"))
+        return count_quantile(
+            uniform, mean, np.maximum(variance - mean, 0) / (mean**2 + 1e-300) * (family.name != "poisson")
+        )
     flipped = mean > units / 2
     rare = np.maximum(np.where(flipped, units - mean, mean), 1e-100)
     # A binomial with this many trials has the right variance. Mixing its two neighbouring whole numbers keeps that.

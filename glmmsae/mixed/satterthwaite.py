@@ -37,7 +37,9 @@ class Satterthwaite:
 
         theta = pack([lower_root(np.linalg.solve(basis, F)) for basis, F in zip(bases, solution.factors, strict=True)])
         x = np.append(theta, np.log(solution.dispersion))
-        pairs = [(gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))]
+        pairs = [
+            (gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))
+        ]
         hessian = np.array([above[0] - below[0] for above, below in pairs]) / (2 * _STEP)
         self.slopes = np.array([above[1] - below[1] for above, below in pairs]) / (2 * _STEP)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -26,12 +26,18 @@ def draw(model: MixedModel, generator: np.random.Generator, kept: Collection[int
     inputs, solution, family = model.inputs, model.solution, model.family
     eta = inputs.X @ solution.beta + inputs.offset
     for t, (term, factor) in enumerate(zip(inputs.terms, scaled_factors(model), strict=True)):
-        effects = solution.effects[t] if t in kept else generator.standard_normal((term.n_levels, term.width)) @ factor.T
+        effects = (
+            solution.effects[t] if t in kept else generator.standard_normal((term.n_levels, term.width)) @ factor.T
+        )
         eta += (term.Z * effects[term.codes]).sum(axis=1)
     mean = family.mean(eta)
     if not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
-        raise InputError(f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean. Use another link.")
-    y = draw_response(family, uniforms(generator, len(eta)), mean, model.response.weights, model.response.trials, solution.dispersion)
+        raise InputError(
+            f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean. Use another link."
+        )
+    y = draw_response(
+        family, uniforms(generator, len(eta)), mean, model.response.weights, model.response.trials, solution.dispersion
+    )
     return y if model.transform is None else model.transform.inverse(y)
 
 
@@ -50,7 +56,9 @@ def new_response(model: MixedModel, y: Any) -> Response:
     if np.ndim(y) == 2 and np.shape(y)[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
     if np.ndim(y) not in (1, 2) or len(y) not in (len(design.rows), len(design.frame)):
-        raise InputError(f"refit() needs one response for each of the {len(design.rows)} rows; got shape {np.shape(y)}.")
+        raise InputError(
+            f"refit() needs one response for each of the {len(design.rows)} rows; got shape {np.shape(y)}."
+        )
     value: Value
     if np.ndim(y) == 2 or (isinstance(y, np.ndarray) and y.dtype.kind in "iufb"):
         value = Numeric(np.asarray(y, dtype=np.float64))
@@ -66,6 +74,8 @@ def new_response(model: MixedModel, y: Any) -> Response:
     if isinstance(value, Numeric) and value.values.ndim == 1 and model.family.name == "binomial":
         return with_values(model, read_response(value, model.observed.trials, model.family, name).y)
     if np.ndim(y) == 2 and model.family.name == "binomial":
-        prior = np.where(model.observed.trials > 0, model.observed.weights / np.maximum(model.observed.trials, 1e-300), 1.0)
+        prior = np.where(
+            model.observed.trials > 0, model.observed.weights / np.maximum(model.observed.trials, 1e-300), 1.0
+        )
         return read_response(value, prior, model.family, name)
     return model.read(value)

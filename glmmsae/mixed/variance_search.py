@@ -125,7 +125,10 @@ def _search(
                 at_high = _criterion(data, space, high, never)[1]
                 if at_low < 0.0 <= at_high:
                     root = _root(data, space, low, at_low, high, at_high)
-                    if best != best or _criterion(data, space, root, always)[0] < _criterion(data, space, best, always)[0]:
+                    if (
+                        best != best
+                        or _criterion(data, space, root, always)[0] < _criterion(data, space, best, always)[0]
+                    ):
                         best = root
                 low, at_low, high = high, at_high, 4.0 * high
             t[r] = best

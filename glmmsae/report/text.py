@@ -19,7 +19,10 @@ class Table:
         lines = [self.header, *self.rows]
         widths = [max(len(line[column]) for line in lines) for column in range(len(self.header))]
         aligned = (
-            " ".join(cell.ljust(width) if j < self.labels else cell.rjust(width) for j, (cell, width) in enumerate(zip(line, widths, strict=True)))
+            " ".join(
+                cell.ljust(width) if j < self.labels else cell.rjust(width)
+                for j, (cell, width) in enumerate(zip(line, widths, strict=True))
+            )
             for line in lines
         )
         return "\n".join(line.rstrip() for line in aligned)
@@ -27,7 +30,10 @@ class Table:
     def as_html(self, flagged: Sequence[bool] = ()) -> str:
         def cells(tag: str, line: Sequence[str]) -> str:
             sides = ("left" if j < self.labels else "right" for j in range(len(line)))
-            return "".join(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for side, cell in zip(sides, line, strict=True))
+            return "".join(
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+                for side, cell in zip(sides, line, strict=True)
+            )
 
         marks = [' class="flagged"' if flag else "" for flag in flagged] or [""] * len(self.rows)
         body = "\n".join(f"<tr{mark}>{cells('td', row)}</tr>" for mark, row in zip(marks, self.rows, strict=True))
@@ -42,7 +48,9 @@ class Summary:
         return "\n".join(part if isinstance(part, str) else part.as_text() for part in self.parts)
 
     def as_html(self) -> str:
-        return "\n".join(f"<div>{escape(part) or '&nbsp;'}</div>" if isinstance(part, str) else part.as_html() for part in self.parts)
+        return "\n".join(
+            f"<div>{escape(part) or '&nbsp;'}</div>" if isinstance(part, str) else part.as_html() for part in self.parts
+        )
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -65,5 +73,8 @@ def aligned_numbers(values: Any, digits: int = 4) -> list[str]:
 
 
 def frame_table(frame: pd.DataFrame, labels: int = 1, digits: int = 4) -> Table:
-    columns = [aligned_numbers(column, digits) if column.dtype.kind == "f" else [str(value) for value in column] for _, column in frame.items()]
+    columns = [
+        aligned_numbers(column, digits) if column.dtype.kind == "f" else [str(value) for value in column]
+        for _, column in frame.items()
+    ]
     return Table([str(name) for name in frame.columns], list(zip(*columns, strict=True)), labels)

@@ -1,0 +1,5 @@
+import sys
+
+from glmmsae.cli import main
+
+sys.exit(main())

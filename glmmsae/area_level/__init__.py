@@ -1,0 +1,1 @@
+"""Area-level models: Fay-Herriot, and any two-level model."""

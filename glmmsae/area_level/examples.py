@@ -1,0 +1,141 @@
+"""The two non-conjugate models of Lahiri et al. (2007, section 6.2), as examples of TwoLevelModel.
+
+Their distributions are small classes because freezing one of scipy's costs more than a whole fit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmmsae.area_level.two_level import Columns, TwoLevelModel
+from glmmsae.arrays import Floats
+from glmmsae.errors import InputError, suggestion
+from glmmsae.mixed.families import Family
+from glmmsae.mixed.inputs import whitening
+from glmmsae.mixed.intercept import InterceptLikelihood
+from glmmsae.mixed.sampling import binomial_quantile
+
+
+@dataclass(frozen=True)
+class _Normal:
+    mean: Floats
+    variance: Any
+
+    def ppf(self, uniform: Floats) -> Floats:
+        return self.mean + np.sqrt(self.variance) * special.ndtri(uniform)
+
+    def logpdf(self, y: Floats) -> Floats:
+        return -((y - self.mean) ** 2 / self.variance + np.log(2 * np.pi * self.variance)) / 2
+
+
+@dataclass(frozen=True)
+class _BinomialLogit:
+    trials: Floats
+    logit: Floats
+
+    def ppf(self, uniform: Floats) -> Floats:
+        return binomial_quantile(uniform, self.trials, special.expit(self.logit))
+
+    def logpmf(self, y: Floats) -> Floats:
+        ways = -np.log1p(self.trials) - special.betaln(y + 1, self.trials - y + 1)
+        return ways + y * self.logit - self.trials * np.logaddexp(0, self.logit)
+
+
+def _numbers(data: Columns, name: str) -> Floats:
+    if name not in data:
+        raise InputError(f"There is no column {name!r} in the data. {suggestion(name, data)}")
+    if data[name].dtype.kind not in "iufb":
+        raise InputError(f"Column {name!r} must be numeric.")
+    return data[name].astype(np.float64)
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """theta is normal about a linear predictor. The parameters are the coefficients, then the variance."""
+
+    column: str
+    covariates: tuple[str, ...]
+
+    def matrix(self, data: Columns) -> Floats:
+        X = np.column_stack(
+            [np.ones(len(_numbers(data, self.column))), *(_numbers(data, name) for name in self.covariates)]
+        )
+        if not np.isfinite(X).all():
+            raise InputError("The covariates have missing or infinite values.")
+        return X
+
+    def linking(self, parameters: Floats, data: Columns) -> _Normal:
+        return _Normal(self.matrix(data) @ parameters[:-1], parameters[-1])
+
+    def options(self) -> dict[str, Any]:
+        names = ["(Intercept)", *self.covariates, "variance"]
+        return {"linking": self.linking, "names": names, "lower_bounds": [-np.inf] * (len(names) - 1) + [0.0]}
+
+
+class _LogitNormal(_Regression):
+    def sampling(self, theta: Floats, data: Columns) -> _BinomialLogit:
+        return _BinomialLogit(np.nan_to_num(_numbers(data, self.column)), theta)
+
+    def direct(self, y: Floats, data: Columns) -> Floats:
+        return y / np.maximum(_numbers(data, self.column), 1)
+
+    def estimator(self, y: Floats, data: Columns) -> Floats:
+        X, trials = self.matrix(data), _numbers(data, self.column)
+        if not ((y >= 0) & (y <= trials) & (y == np.rint(y)) & (trials > 0)).all():
+            raise InputError(f"y must be whole counts between 0 and {self.column!r}, which must be positive.")
+        basis = whitening(X)
+        likelihood = InterceptLikelihood(Family("binomial", "logit"), np.arange(len(y) + 1), 15, False)
+        start = np.append(np.zeros(X.shape[1]), 0.7)[None]
+        fits = likelihood.maximise((X @ basis).T[None], (y / trials)[None], trials[None], np.zeros((1, len(y))), start)
+        found = np.append(basis @ fits.parameters[0, :-1], fits.parameters[0, -1] ** 2)
+        return found if fits.converged[0] and found[-1] < 1e3 else found * np.nan
+
+
+class _LogNormal(_Regression):
+    def sampling(self, theta: Floats, data: Columns) -> _Normal:
+        return _Normal(np.exp(theta), np.nan_to_num(_numbers(data, self.column), nan=1.0))
+
+    def direct(self, y: Floats, data: Columns) -> Floats:
+        return y
+
+
+def binomial_logit_normal(trials: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
+    """Counts out of `trials`, whose logit is normal about the covariates. The target is the probability."""
+    parts = _LogitNormal(trials, tuple(covariates))
+    fixed = {"estimator": parts.estimator, "target": special.expit, "limits": (0.0, 1.0), "direct": parts.direct}
+    return TwoLevelModel(parts.sampling, **parts.options() | fixed | options)
+
+
+def normal_lognormal(variance: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
+    """The unmatched model: y is normal about a positive value, with known `variance`, and that value is lognormal."""
+    parts = _LogNormal(variance, tuple(covariates))
+    fixed = {"estimator": _MaximumLikelihood(parts), "target": np.exp, "limits": (0.0, np.inf), "direct": parts.direct}
+    return TwoLevelModel(parts.sampling, **parts.options() | fixed | options)
+
+
+@dataclass(frozen=True)
+class _MaximumLikelihood:
+    """Maximises the likelihood in standardised covariates, from a start at the data's own level."""
+
+    parts: _LogNormal
+
+    def __call__(self, y: Floats, data: Columns) -> Floats:
+        X, variance = self.parts.matrix(data), _numbers(data, self.parts.column)
+        if not (variance > 0).all():
+            raise InputError(f"The sampling variances in {self.parts.column!r} must be positive.")
+        basis = whitening(X)
+        whitened = X @ basis
+
+        def linking(parameters: Floats, _: Columns) -> _Normal:
+            return _Normal(whitened @ parameters[:-1], parameters[-1])
+
+        level = np.log(max(y.mean(), np.sqrt(variance.mean() / len(y))))
+        start = np.append(whitened.mean(axis=0) * level, 0.3)
+        lower = self.parts.options()["lower_bounds"]
+        found = TwoLevelModel(
+            self.parts.sampling, linking, start=start.tolist(), lower_bounds=lower, rule="quadrature"
+        ).estimate(y, data)
+        return np.append(basis @ found[:-1], found[-1])

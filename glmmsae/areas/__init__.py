@@ -1,0 +1,1 @@
+"""Populations, predictors, indicators and the result table."""

@@ -1,0 +1,109 @@
+"""Checks of a set of estimates: agreement with the direct ones, the gain in precision, and the model's assumptions."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from glmmsae.area_level.fay_herriot import FayHerriotResults
+from glmmsae.arrays import Floats, ratio
+from glmmsae.mixed.results import MixedResults
+from glmmsae.report.text import Summary, Table, frame_table
+
+if TYPE_CHECKING:
+    from glmmsae.areas.result import SmallAreaResults
+
+_SHAPIRO_LIMIT = 5000
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    brown: pd.DataFrame
+    cv_gain: pd.DataFrame
+    normality: pd.DataFrame
+    covariates: pd.DataFrame | None
+
+    def summary(self) -> Summary:
+        titles = (
+            "Brown's test that direct and model estimates agree (a small p-value says they do not):",
+            "Median coefficient of variation, over areas where both are defined:",
+            "Normality (Shapiro-Wilk):",
+            "Covariate means in the sample and the population:",
+        )
+        parts: list[str | Table] = []
+        for title, frame in zip(titles, (self.brown, self.cv_gain, self.normality, self.covariates), strict=True):
+            if frame is not None and len(frame):
+                parts += [title, frame_table(frame.reset_index(), digits=3), ""]
+        return Summary(parts[:-1])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def standardised_values(model: Any) -> dict[str, Floats]:
+    """The effects and residuals that the model takes to be normal, each divided by its own standard deviation."""
+    if isinstance(model, FayHerriotResults):
+        return {"residuals": model.standardised_residuals().to_numpy()}
+    if not isinstance(model, MixedResults):
+        return {}
+    found, effects = {}, model.ranef()
+    pairs = zip(model.varcorr().items(), model.model.solution.effects, effects.cond_cov.values(), strict=True)
+    for (name, prior), modes, conditional in pairs:
+        # A mode varies by what the data reveal: the prior variance less the conditional one.
+        spread = np.sqrt(np.maximum(np.diag(prior) - conditional.diagonal(axis1=1, axis2=2), 0))
+        for j, effect in enumerate(prior.columns):
+            if spread[:, j].any():
+                found[f"effects of {name}" + f": {effect}" * (effect != "(Intercept)")] = ratio(
+                    modes[:, j], spread[:, j]
+                )
+    if model.model.family.name == "gaussian":
+        found["residuals"] = model.residuals("pearson", scaled=True).to_numpy()
+    return found
+
+
+def _normality(values: Floats) -> dict[str, float]:
+    # The test's p-value is tabulated to 5,000 values; beyond that, evenly spaced rows stand for all.
+    tested = values[np.linspace(0, len(values) - 1, min(len(values), _SHAPIRO_LIMIT)).astype(np.int64)]
+    statistic, p_value = stats.shapiro(tested)
+    return {
+        "n": len(values),
+        "skewness": stats.skew(values),
+        "excess_kurtosis": stats.kurtosis(values),
+        "statistic": statistic,
+        "p_value": p_value,
+    }
+
+
+def diagnose(results: "SmallAreaResults") -> Diagnostics:
+    brown, gain = {}, {}
+    for name, table in results.table.groupby("indicator", sort=False):
+        # A direct variance of zero is an artefact of a small sample, and would swamp the statistic.
+        usable = table[(table["direct_se"] > 0) & table["mse"].notna()]
+        if len(usable):
+            statistic = (
+                (usable["direct"] - usable["estimate"]) ** 2 / (usable["direct_se"] ** 2 + usable["mse"])
+            ).sum()
+            brown[name] = {"statistic": statistic, "df": len(usable), "p_value": stats.chi2.sf(statistic, len(usable))}
+        usable = usable[(usable["direct"] != 0) & (usable["cv"] > 0) & np.isfinite(usable["cv"])]
+        if len(usable):
+            direct = usable["direct_se"] / usable["direct"].abs()
+            gain[name] = {
+                "areas": len(usable), "direct_cv": direct.median(), "model_cv": usable["cv"].median(),
+                "gain": (direct / usable["cv"]).median(), "share_improved": (usable["cv"] < direct).mean(),
+            }  # fmt: skip
+    normality = {
+        name: _normality(values)
+        for name, values in standardised_values(results.model).items()
+        if len(values) > 2 and np.ptp(values) > 0
+    }
+    frames = (
+        pd.DataFrame.from_dict(rows, orient="index").rename_axis(label)
+        for rows, label in ((brown, "indicator"), (gain, "indicator"), (normality, "values"))
+    )
+    covariates = results._rows.covariates
+    return Diagnostics(*frames, covariates=None if covariates is None else covariates.copy())  # type: ignore[misc]

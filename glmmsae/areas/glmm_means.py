@@ -1,0 +1,200 @@
+"""Area means under a GLMM with one random intercept, and their Taylor MSE.
+
+Equation numbers are those of Erciulescu (2015). docs/methods.md derives the default form.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmmsae.areas.cells import Cells, Sums, Task
+from glmmsae.areas.covariates import CovariateState, NormalCovariates
+from glmmsae.areas.coverage import Coverage
+from glmmsae.areas.indicators import Indicator
+from glmmsae.areas.integrals import Integral, Posterior, Rule, posterior
+from glmmsae.areas.predictor import Pending, Predictor
+from glmmsae.areas.survey import UnitSample
+from glmmsae.areas.unit_models import DISPERSION, VARIANCE, InterceptModel
+from glmmsae.arrays import Floats, Ints, block_sums, normal_grid, ratio
+from glmmsae.mixed.sampling import draw_total
+from glmmsae.uncertainty import protocol
+from glmmsae.uncertainty.protocol import Estimates, Predictions
+
+
+@dataclass(frozen=True)
+class _Context:
+    """Arrays are areas by replicates."""
+
+    rules: dict[str, Rule]
+    observed: Floats
+    values: Floats
+    variance: Floats  # floored
+    floored: Ints  # the replicates whose estimate comes from the task "point"
+    posterior: Posterior
+    covariates: CovariateState | None
+    residuals: Floats | None
+    uniforms: Floats | None
+    true_dispersion: Floats | None
+    terms: bool
+
+
+class GeneralisedMeans(Predictor):
+    capabilities = frozenset([protocol.RESAMPLING, protocol.TERMS, protocol.TAYLOR])
+
+    def __init__(
+        self, model: InterceptModel, coverage: Coverage, covariates: NormalCovariates | None,
+        indicators: Sequence[Indicator], plugin: bool, linearise: str,
+    ) -> None:  # fmt: skip
+        super().__init__(coverage, indicators, plugin)
+        self.model, self.covariates, self.about_zero = model, covariates, linearise == "zero"
+
+    def _normal_cells(self, widest: float) -> Cells:
+        """Within an area the linear predictor is normal, so its units are the nodes of one standard normal."""
+        bend = 0.55 if self.model.family.link in ("logit", "log") else 0.25
+        nodes, weights = normal_grid(
+            (1 / 0.9**2 + (widest / bend) ** 2) ** -0.5, 5.8 + widest * (self.model.family.link == "log")
+        )
+        m = len(self.coverage.units)
+        values = np.array([np.tile(nodes, m), np.zeros(m * len(nodes)), np.outer(self.coverage.units, weights).ravel()])
+        return Cells(0, len(nodes) * np.arange(m + 1), values, 1)
+
+    def _integral(
+        self, values: Floats, state: CovariateState | None, rule: Rule, with_gradient: bool = False
+    ) -> Integral:
+        beta = values[:, : self.model.p]
+        if self.covariates is None or state is None:
+            return Integral(self.model.family, beta[None], values[:, DISPERSION], rule, with_gradient)
+        centre, spread = self.covariates.predictor_distribution(state, beta)
+        return Integral(
+            self.model.family, spread.T[:, :, None], values[:, DISPERSION], replace(rule, first=rule.first + centre.T)
+        )
+
+    def _posterior(self, samples: UnitSample, values: Floats, variance: Floats, rows: Any = slice(None)) -> Posterior:
+        columns, y = (part if len(part) == 1 else part[rows] for part in (samples.columns, samples.y))
+        model = self.model
+        return posterior(
+            model.family, model.survey, columns, y, values[rows, : model.p], variance[rows], values[rows, DISPERSION]
+        )
+
+    def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
+        values, state, survey, truth = estimates.values, estimates.covariates, self.model.survey, samples.truth
+        # The floor serves the MSE alone: estimates use the variance as it was estimated.
+        variance = np.maximum(values[:, VARIANCE], self.model.floor if terms else 0.0)
+        floored = np.flatnonzero(variance > values[:, VARIANCE])
+        found = self._posterior(samples, values, variance)
+        tasks: dict[str, Integral] = {}
+        if terms or not self.plugin:
+            tasks["posterior"] = self._integral(values, state, found.rule, terms and not self.about_zero)
+        exact = self._posterior(samples, values, values[:, VARIANCE], floored) if len(floored) else None
+        if self.plugin:
+            modes = found.modes.copy()
+            modes[:, floored] = 0.0 if exact is None else exact.modes
+            tasks["point"], floored = self._integral(values, state, Rule.at(modes)), np.arange(len(values))
+        elif exact is not None:
+            tasks["point"] = self._integral(values[floored], state and state.take(floored), exact.rule)
+        residuals = None
+        if terms and self.about_zero:
+            tasks["zero"] = self._integral(values, state, Rule.at(np.zeros(found.modes.shape)), True)
+            mean = self.model.family.mean(survey.linear_predictor(samples.columns, values[:, : self.model.p]))
+            residuals = block_sums(survey.weights * (samples.y - mean), survey.starts).T
+        if truth is not None:
+            tasks["truth"] = self._integral(truth.values, truth.covariates, Rule.at((truth.effects + truth.shift).T))
+        context = _Context(
+            {name: task.rule for name, task in tasks.items()}, (survey.totals(samples.y) * self.coverage.linked).T, values,
+            variance, floored, found, state, residuals, None if truth is None else truth.uniforms.T,
+            None if truth is None else truth.values[:, DISPERSION], terms,
+        )  # fmt: skip
+        cells = None if self.covariates is None else self._normal_cells(max(task.beta.max() for task in tasks.values()))
+        general: dict[str, Task] = dict(tasks)
+        return Pending(general, context, cells)
+
+    def _unit_variation(self, total: Floats, summed: Floats, dispersion: Any) -> Floats:
+        """The variance of the unobserved units' total, given the area effect."""
+        if self.covariates is None:
+            return summed * self.coverage.finite
+        # Unlisted units vary in their covariates too, which a binary response's variance at the mean includes.
+        units, family = self.coverage.units[:, None], self.model.family
+        return (
+            units * family.variance(ratio(total, units), dispersion) if family.name == "binomial" else summed
+        ) * self.coverage.finite
+
+    def finish(self, context: _Context, sums: dict[str, Sums]) -> Predictions:
+        coverage, divisors = self.coverage, self.coverage.divisors[:, None]
+        moments = {name: rule.moments(sums[name][0]) for name, rule in context.rules.items()}
+        total = moments["posterior"][0].copy() if "posterior" in moments else np.empty(context.posterior.modes.shape)
+        if "point" in moments:
+            total[:, context.floored] = moments["point"][0]
+        truth = None
+        if context.uniforms is not None:
+            true_total = moments["truth"][0]
+            if coverage.finite:
+                variation = self._unit_variation(true_total, sums["truth"][2], context.true_dispersion)
+                true_total = draw_total(
+                    self.model.family, context.uniforms, coverage.units[:, None], true_total, variation
+                )
+            truth = ((context.observed + true_total) / divisors).T
+        terms: Any = (None, None, None)
+        if context.terms:
+            name = "zero" if self.about_zero else "posterior"
+            known = self._unit_variation(moments[name][0], sums[name][2], context.values[:, DISPERSION])
+            known = known + self.plugin * (total - moments["posterior"][0]) ** 2
+            form = self._about_zero if self.about_zero else self._about_posterior
+            terms = [(part / divisors**2).T for part in form(context, sums[name], *moments[name], known)]
+        found = Predictions(((context.observed + total) / divisors).T, truth, *terms)
+        return self.combine([found] * len(self.indicators))
+
+    def _population_terms(self, context: _Context, sums: Sums) -> tuple[Floats, Floats, Floats]:
+        """The total's gradient in the coefficients, and the error from its covariates: with known parameters, and in all."""
+        _, slope, _, gradient = sums
+        if self.covariates is None or context.covariates is None:
+            extra = (
+                0.0 * slope
+                if self.coverage.shift_variance is None
+                else slope**2 * self.coverage.shift_variance[:, None]
+            )
+            return gradient, extra, extra
+        leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.model.p])
+        return slope[:, :, None] * context.covariates.means.swapaxes(0, 1), slope**2 * leading.T, slope**2 * full.T
+
+    def _about_posterior(
+        self, context: _Context, sums: Sums, _: Floats, posterior_variance: Floats, known: Floats
+    ) -> tuple[Floats, ...]:
+        """The exact posterior variance, plus Prasad and Rao's g2 and g3 for the working model at the modes."""
+        found, variance, slope = context.posterior, context.variance, sums[1]
+        gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
+        rest = 1 / (1 + variance * found.information)
+        covariance = found.beta_covariance(variance, self.model.basis)
+        g1 = posterior_variance + known
+        g2 = _quadratic(gradient - (slope * variance * rest)[:, :, None] * found.sums, covariance)
+        variance_of_variance = 2 / np.maximum(((found.information * rest) ** 2).sum(axis=0), 1e-3)
+        g3 = (slope * rest) ** 2 * found.information * rest * variance_of_variance
+        bias = -variance_of_variance / 2 * _quadratic(found.sums * rest[:, :, None], covariance).sum(axis=0)
+        if self.model.method == "adjusted":
+            bias += variance_of_variance / (2 * np.maximum(variance, 1e-8))
+        correction = np.maximum(2 * g3 - bias * (slope * rest) ** 2, -posterior_variance / 2)
+        naive = g1 + g2 + covariate_error
+        return g1 + covariate_leading, naive, naive + correction
+
+    def _about_zero(self, context: _Context, sums: Sums, total: Floats, _: Floats, known: Floats) -> tuple[Floats, ...]:
+        """(4.48) with (4.49), (4.50), (4.52) and (4.72), written with each area's information h^2 n / sigma_e^2."""
+        survey, variance, slope, units = self.model.survey, context.variance, sums[1], self.coverage.units[:, None]
+        gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
+        unit_variance = self.model.family.variance(ratio(total, units), context.values[:, DISPERSION])
+        gain = ratio(ratio(slope, units), unit_variance)
+        information = gain * ratio(slope, units) * block_sums(survey.weights, survey.starts)[:, None]
+        rest, m = 1 / (1 + variance * information), np.count_nonzero(np.diff(survey.starts))
+        g1 = slope**2 * variance * rest + known
+        g2 = rest**2 * _quadratic(gradient, context.posterior.beta_covariance(variance, self.model.basis))
+        variance_of_variance = 2 * m / (m - 1) / np.maximum(((information * rest) ** 2).sum(axis=0), 1e-3)
+        assert context.residuals is not None
+        g3 = (slope * gain * context.residuals * rest**2) ** 2 * variance_of_variance
+        naive = g1 + g2 + covariate_error
+        return g1 + covariate_leading, naive, naive + 2 * g3
+
+
+def _quadratic(vectors: Floats, covariance: Floats) -> Floats:
+    """v' C v for (areas, replicates, p) and (replicates, p, p)."""
+    by_replicate = vectors.swapaxes(0, 1)
+    return np.maximum(np.einsum("rap,rap->ar", by_replicate @ covariance, by_replicate), 0.0)

@@ -1,0 +1,107 @@
+"""What the command lines share: one-line errors, warnings on standard error, and the options of a model and a file."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from glmmsae.errors import GlmmsaeWarning, InputError, ReplicateError
+from glmmsae.formula.syntax import Name, column_names
+from glmmsae.formula.terms import read_formula
+from glmmsae.io.reading import read_table
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    count = None if required else "?"
+    parser.add_argument("formula", nargs=count, help='an lme4 formula, such as "y ~ x + (1|area)"')
+    parser.add_argument("file", nargs=count, help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, .rds or .rda")
+    model = parser.add_argument_group("model")
+    model.add_argument("--family", help="gaussian (default), binomial, poisson, negative_binomial or gamma")
+    model.add_argument("--link")
+    model.add_argument("--nagq", type=int, help="quadrature nodes (default 1: Laplace)")
+    model.add_argument("--method", help="reml, ml or adjusted; for Fay-Herriot also fh or prasad_rao")
+    model.add_argument("--weights", metavar="COLUMN", help="trials or precisions, as in lme4")
+    model.add_argument("--offset", metavar="COLUMN")
+    file = parser.add_argument_group("reading FILE (detected unless given)")
+    for name in ("encoding", "delimiter", "decimal", "sheet"):
+        file.add_argument(f"--{name}")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return given(arguments, "family", "link", "nagq", "method", "weights", "offset")
+
+
+def read_data(
+    arguments: argparse.Namespace, labels: Iterable[str | None] = (), others: Iterable[str | None] = ()
+) -> pd.DataFrame:
+    """Only the columns that the command uses, so that a fault elsewhere in the file does not stop it."""
+    dot = "\0"
+    formula = read_formula(arguments.formula, [dot])
+    groupings = [part for bar in formula.bars for part in bar.grouping]
+    covariates = column_names(
+        *formula.fixed.variables, *formula.offsets, *(node for bar in formula.bars for node in bar.effects.variables)
+    )
+    labels = [
+        name
+        for name in (*labels, *(node.name for node in groupings if isinstance(node, Name)))
+        if name and name not in covariates
+    ]
+    response = column_names(formula.response) if formula.response else []
+    columns = [
+        name
+        for name in (
+            *response,
+            *covariates,
+            *column_names(*groupings),
+            *labels,
+            *others,
+            arguments.weights,
+            arguments.offset,
+        )
+        if name
+    ]
+    return read_table(
+        arguments.file,
+        labels=labels,
+        columns=None if dot in columns else columns,
+        **given(arguments, "encoding", "delimiter", "decimal", "sheet"),
+    )
+
+
+def _say(program: str, kind: str, message: Any) -> None:
+    print(f"{program}: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def run(program: str, command: Callable[[Sequence[str]], int], argv: Sequence[str] | None) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", GlmmsaeWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(program, "warning", message)
+            status = command(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, ReplicateError, OSError, MemoryError) as error:
+        _say(program, "error", str(error) or "Out of memory.")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        _say(program, "error", "Interrupted.")
+        return INTERRUPTED

@@ -1,0 +1,112 @@
+"""One self-contained HTML page for a set of estimates. Every label is escaped, and pictures are embedded."""
+
+import base64
+import io
+import platform
+import warnings
+from html import escape
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmmsae.errors import InputError, optional_module
+from glmmsae.io.writing import replacing
+from glmmsae.report.area_summary import method_lines
+from glmmsae.report.text import frame_table
+from glmmsae.version import __version__
+
+if TYPE_CHECKING:
+    from glmmsae.areas.result import SmallAreaResults
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { border-bottom: 1px solid #ccd3dc; margin-top: 2.2rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { padding: .15rem .6rem } th { border-bottom: 1px solid #8893a2 }
+tr.flagged { background: #fdebd3 } pre { background: #f4f6f8; padding: .8rem; overflow-x: auto; font-size: 13px }
+pre.call { white-space: pre-wrap } .wide { overflow-x: auto } img { max-width: 100% }
+.small { display: grid; grid-template-columns: repeat(auto-fill, minmax(19rem, 1fr)) }
+"""
+_PACKAGES = ("numpy", "scipy", "pandas", "numba", "statsmodels", "formulaic")
+
+
+def _picture(
+    results: "SmallAreaResults", kind: str, indicator: str, size: tuple[float, float], options: dict[str, Any]
+) -> str:
+    figure = optional_module("matplotlib.figure", "plot", "The report").Figure(size, layout="constrained")
+    results.plot(kind, indicator, figure.subplots(), **options)
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the table shows every label in full
+        figure.savefig(content, format="png", dpi=120)
+    return f'<img alt="{escape(kind)} plot of {escape(indicator)}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+
+
+def _python_call(results: "SmallAreaResults") -> str:
+    settings, model = results.settings, results.model
+    lines = [
+        f"# model: {model!r}",
+        "gs.small_area(",
+        f"    model, gs.{settings.population}," if settings.population != "None" else "    model,",
+    ]
+    methods = (("mse", settings.mse), ("interval", settings.interval))
+    lines += [f"    {name}={method if method is None else f'gs.{name}.{method!r}'}," for name, method in methods]
+    lines += [f"    {name}={value}," for name, value in settings.arguments.items()]
+    lines.append(
+        f"    predictor={settings.predictor!r}, level={settings.level}, replicates={settings.replicates}, seed={settings.seed},"
+    )
+    return "\n".join([*lines, ")", *(f"# then {step}" for step in settings.steps)])
+
+
+def write_report(
+    results: "SmallAreaResults", path: Any, title: str, cv_limit: float, call: str | None, map_options: dict[str, Any]
+) -> None:
+    if not isinstance(cv_limit, int | float) or not cv_limit > 0:
+        raise InputError(f"cv_limit must be a positive number, such as 0.3; got {cv_limit!r}.")
+    parts = [f"<h1>{escape(title)}</h1>", "<p>" + "<br>".join(map(escape, method_lines(results))) + "</p>"]
+    parts += ["<h2>Model</h2>", f"<pre>{escape(results.model.summary().as_text())}</pre>"]
+    tables = []
+    for name, table in results.table.groupby("indicator", sort=False):
+        parts += [f"<h2>Plots: {escape(name)}</h2>", _picture(results, "estimates", name, (10, 4.5), {})]
+        parts += [_picture(results, "map", name, (8, 6), map_options)] if map_options else []
+        parts += [
+            '<div class="small">',
+            *(_picture(results, kind, name, (4, 3.6), {}) for kind in ("direct", "cv", "qq")),
+            "</div>",
+        ]
+        flagged = (table["cv"] > cv_limit).to_numpy()
+        shown = (
+            table.drop(columns="indicator")
+            .dropna(axis=1, how="all")
+            .astype({"area": str})
+            .assign(flag=np.where(flagged, "unreliable", ""))
+        )
+        note = f"{flagged.sum()} of {len(table)} estimates have a coefficient of variation above {100 * cv_limit:g}%, and are flagged."
+        note = (
+            "No MSE was computed, so no estimate could be checked for reliability."
+            if results.mse_method is None
+            else note
+        )
+        tables += [
+            f"<h2>Table: {escape(name)}</h2>",
+            f"<p>{note}</p>",
+            f'<div class="wide">{frame_table(shown, digits=3).as_html(flagged.tolist())}</div>',
+        ]
+    versions = [
+        f"glmmsae {__version__}",
+        f"Python {platform.python_version()}",
+        *(f"{name} {metadata.version(name)}" for name in _PACKAGES),
+    ]
+    parts += ["<h2>Diagnostics</h2>", f'<div class="wide">{results.diagnostics().summary().as_html()}</div>', *tables]
+    parts += [
+        "<h2>To reproduce</h2>",
+        f'<pre class="call">{escape(call or _python_call(results))}</pre>',
+        f"<p>Seed {results.seed}. {escape(', '.join(versions))}.</p>",
+    ]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+    with replacing(path) as temporary:
+        temporary.write_text(
+            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n' + "\n".join(parts) + "\n</body></html>\n",
+            encoding="utf-8",
+        )

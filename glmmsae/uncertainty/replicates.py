@@ -1,0 +1,141 @@
+"""The parametric bootstrap's replicates, at one level or two (Erciulescu 2015, section 4.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmmsae import limits
+from glmmsae.arrays import Bools, Floats
+from glmmsae.errors import InputError
+from glmmsae.streams import check_failures, stream
+from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range
+from glmmsae.uncertainty.runner import Block, Runner
+
+INDEPENDENT, TELESCOPING = "independent", "telescoping"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a method needs to have been run."""
+
+    replicates: bool = False
+    terms: bool = False  # analytic terms, in the replicates too
+    second: str | None = None
+    second_size: int = 1
+
+    def joined(self, other: "Plan") -> "Plan":
+        """This plan's second level wins: any kind serves an interval."""
+        return Plan(
+            self.replicates or other.replicates,
+            self.terms or other.terms,
+            self.second or other.second,
+            self.second_size,
+        )
+
+
+@dataclass(frozen=True)
+class Level:
+    estimate: Floats
+    truth: Floats
+    analytic: Floats | None
+
+    @property
+    def error(self) -> Floats:
+        return self.estimate - self.truth
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Row k of `second` was drawn from the fit to row k of `first`. Failed rows are left out of both."""
+
+    first: Level
+    second: Level | None
+    kind: str | None
+    second_size: int
+    second_mean: Floats | None  # the squared error over all of a row's second-level samples, if there are several
+    second_variance: Floats | None
+    failed: int
+    boundary: int
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the MSEs and intervals are computed from."""
+
+    estimate: Floats
+    naive: Floats | None
+    taylor: Floats | None
+    range: Range
+    replicates: Replicates | None
+
+    @property
+    def analytic(self) -> Floats | None:
+        return self.naive if self.taylor is None else self.taylor
+
+
+def fits_in_memory(replicates: int, targets: int) -> bool:
+    return replicates * targets <= limits.STORED_REPLICATE_VALUES
+
+
+def usable_rows(predictions: list[Predictions], fits: list[Estimates]) -> Bools:
+    usable = ~np.any([fit.failed for fit in fits], axis=0)
+    for found in predictions:
+        for values in (found.estimate, found.truth, found.analytic):
+            if values is not None:
+                usable = usable & np.isfinite(values).all(axis=1)
+    return usable
+
+
+def _bootstrap_task(job: tuple[Problem, tuple[Plan, int, int]], numbers: range) -> Block:
+    problem, (plan, seed, count) = job
+    samples = problem.simulate(problem.fitted, [stream(seed, 1, k) for k in numbers])
+    parents = problem.estimate(samples)
+    predictions, fits = [problem.predict(samples, parents, plan.terms)], [parents]
+    for t in range(plan.second_size if plan.second and not problem.at_floor else 0):
+        # Telescoping: a second-level sample reuses the random numbers of the next first-level one (4.32).
+        keys = [(1, (k + 1) % count) if plan.second == TELESCOPING else (2, k, t) for k in numbers]
+        samples = problem.simulate(parents, [stream(seed, *key) for key in keys])
+        fits.append(problem.estimate(samples))
+        predictions.append(problem.predict(samples, fits[-1], plan.terms and t == 0))
+    return predictions, [Estimates(fit.values, fit.failed, fit.boundary) for fit in fits]
+
+
+def _level(parts: list[tuple[Floats | None, ...]]) -> Level:
+    estimate, truth, analytic = (
+        None if column[0] is None else np.concatenate(column) for column in zip(*parts, strict=True)
+    )
+    assert estimate is not None and truth is not None
+    return Level(estimate, truth, analytic)
+
+
+def run_bootstrap(runner: Runner, plan: Plan) -> Replicates:
+    count, targets = runner.replicates, len(runner.problem.range.low)
+    if not fits_in_memory(count, targets):
+        raise InputError(
+            f"{count:,} replicates of {targets:,} estimates are too many to keep; the limit on their product is "
+            f"{limits.STORED_REPLICATE_VALUES:,}. Use fewer replicates, or mse='taylor' with interval='wald'."
+        )
+    levels: tuple[list[tuple[Floats | None, ...]], ...] = ([], [])
+    means, variances, failed, boundary, n_fits = [], [], 0, 0, 0
+    for predictions, fits in runner.run(
+        _bootstrap_task, (plan, runner.seed, count), runner.blocks(range(count)), "bootstrap"
+    ):
+        each = np.array([usable_rows([found], [fit]) for found, fit in zip(predictions, fits, strict=True)])
+        keep = each[:2].all(axis=0)
+        failed, n_fits = failed + int((~each).sum()), n_fits + each.size
+        boundary += int((fits[0].boundary & keep).sum())
+        for level, found in zip(levels, predictions, strict=False):
+            level.append(
+                tuple(None if part is None else part[keep] for part in (found.estimate, found.truth, found.analytic))
+            )
+        if len(predictions) > 2:
+            squares = np.ma.masked_array([found.error[keep] ** 2 for found in predictions[1:]])
+            squares[~each[1:, keep]] = np.ma.masked
+            means.append(squares.mean(axis=0).filled())
+            variances.append(squares.var(axis=0, ddof=1).filled(0.0))
+    check_failures(failed, n_fits)
+    first = _level(levels[0])
+    # When the original fit is at the variance floor, level two is taken to equal level one (section 3.3.1).
+    second = None if plan.second is None else _level(levels[1]) if levels[1] else first
+    several = [np.concatenate(parts) if parts else None for parts in (means, variances)]
+    return Replicates(first, second, plan.second, plan.second_size, several[0], several[1], failed, boundary)
