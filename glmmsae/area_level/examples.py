@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from glmmsae.area_level.two_level import Columns, TwoLevelModel
 from glmmsae.arrays import Floats
@@ -17,6 +17,9 @@ from glmmsae.mixed.families import Family
 from glmmsae.mixed.inputs import whitening
 from glmmsae.mixed.intercept import InterceptLikelihood
 from glmmsae.mixed.sampling import binomial_quantile
+
+
+_SMALLEST_SD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,11 @@ class _Regression:
     def linking(self, parameters: Floats, data: Columns) -> _Normal:
         return _Normal(self.matrix(data) @ parameters[:-1], parameters[-1])
 
-    def options(self) -> dict[str, Any]:
+    def model(self: Any, **options: Any) -> TwoLevelModel:
         names = ["(Intercept)", *self.covariates, "variance"]
-        return {"linking": self.linking, "names": names, "lower_bounds": [-np.inf] * (len(names) - 1) + [0.0]}
+        bounds = [-np.inf] * (len(names) - 1) + [0.0]
+        own = {"estimator": self.estimator, "direct": self.direct, "names": names, "lower_bounds": bounds}
+        return TwoLevelModel(self.sampling, self.linking, **own | options)
 
 
 class _LogitNormal(_Regression):
@@ -101,41 +106,32 @@ class _LogNormal(_Regression):
     def direct(self, y: Floats, data: Columns) -> Floats:
         return y
 
+    def estimator(self, y: Floats, data: Columns) -> Floats:
+        """Maximum likelihood. The score follows from the posterior mean and variance of theta."""
+        X, variance = self.matrix(data), _numbers(data, self.column)
+        if not (variance > 0).all():
+            raise InputError(f"The sampling variances in {self.column!r} must be positive.")
+        basis = whitening(X)
+        X = X @ basis
+        model = TwoLevelModel(self.sampling, lambda values, _: _Normal(X @ values[:-1], values[-1] ** 2), self.estimator)
+
+        def objective(values: Floats) -> tuple[float, Floats]:
+            found, sd = model.by_quadrature(y, values, data), values[-1]
+            z = (found.mean - X @ values[:-1]) / sd
+            return -found.log_marginal.sum(), -np.append(z @ X, (z**2 + found.variance / sd**2 - 1).sum()) / sd
+
+        level = np.log(max(y.mean(), np.sqrt(variance.mean() / len(y))))
+        start, bounds = np.append(X.mean(axis=0) * level, 0.5), [(None, None)] * X.shape[1] + [(_SMALLEST_SD, 10)]
+        fit = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-11})
+        found = np.append(basis @ fit.x[:-1], fit.x[-1] ** 2 * (fit.x[-1] > 2 * _SMALLEST_SD))
+        return found if np.isfinite(fit.fun) and fit.status != 1 else found * np.nan
+
 
 def binomial_logit_normal(trials: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
     """Counts out of `trials`, whose logit is normal about the covariates. The target is the probability."""
-    parts = _LogitNormal(trials, tuple(covariates))
-    fixed = {"estimator": parts.estimator, "target": special.expit, "limits": (0.0, 1.0), "direct": parts.direct}
-    return TwoLevelModel(parts.sampling, **parts.options() | fixed | options)
+    return _LogitNormal(trials, tuple(covariates)).model(target=special.expit, limits=(0.0, 1.0), **options)
 
 
 def normal_lognormal(variance: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
     """The unmatched model: y is normal about a positive value, with known `variance`, and that value is lognormal."""
-    parts = _LogNormal(variance, tuple(covariates))
-    fixed = {"estimator": _MaximumLikelihood(parts), "target": np.exp, "limits": (0.0, np.inf), "direct": parts.direct}
-    return TwoLevelModel(parts.sampling, **parts.options() | fixed | options)
-
-
-@dataclass(frozen=True)
-class _MaximumLikelihood:
-    """Maximises the likelihood in standardised covariates, from a start at the data's own level."""
-
-    parts: _LogNormal
-
-    def __call__(self, y: Floats, data: Columns) -> Floats:
-        X, variance = self.parts.matrix(data), _numbers(data, self.parts.column)
-        if not (variance > 0).all():
-            raise InputError(f"The sampling variances in {self.parts.column!r} must be positive.")
-        basis = whitening(X)
-        whitened = X @ basis
-
-        def linking(parameters: Floats, _: Columns) -> _Normal:
-            return _Normal(whitened @ parameters[:-1], parameters[-1])
-
-        level = np.log(max(y.mean(), np.sqrt(variance.mean() / len(y))))
-        start = np.append(whitened.mean(axis=0) * level, 0.3)
-        lower = self.parts.options()["lower_bounds"]
-        found = TwoLevelModel(
-            self.parts.sampling, linking, start=start.tolist(), lower_bounds=lower, rule="quadrature"
-        ).estimate(y, data)
-        return np.append(basis @ found[:-1], found[-1])
+    return _LogNormal(variance, tuple(covariates)).model(target=np.exp, limits=(0.0, np.inf), **options)

@@ -107,21 +107,24 @@ class FayHerriotProblem(Problem):
         covariance = self.regression.beta_covariance(t)
         eta_variance = self._eta_variance(covariance)
         bias, variance = (part[:, None] for part in self.regression.moments(t, covariance))
-        leading, naive, taylor = [], [], []
+        rise = self._shrinkage(protocol.guarded_variance(t[:, None], variance)).g1 - s.g1
+        leading, naive, taylor, guard = [], [], [], []
         for target, point in zip(self.targets, points, strict=True):
             if protocol.TAYLOR not in self.capabilities:
                 found = target.moments(centre, s.g1 + 1e-9 * eta_variance)
                 leading.append(found.variance + (point - found.mean) ** 2)
                 naive.append(leading[-1] + ((1 - s.gamma) * found.slope) ** 2 * eta_variance)
+                guard.append(found.slope**2 * rise)
                 continue
             if target.is_linear:
                 parts = formulas.linear_terms(s, eta_variance, bias, variance)
             else:
                 parts = formulas.exponential_terms(s, eta, eta_variance, bias, variance)
             leading.append(parts.g1)
+            guard.append(rise if target.is_linear else rise * np.exp(2 * centre + s.g1))
             naive.append(parts.g1 + parts.g2)
             taylor.append(self._corrected(naive[-1] + parts.g3, parts.excess, estimates is self.fitted))
-        joined = [_joined(part, centre.shape) if part else None for part in (leading, naive, taylor)]
+        joined = [_joined(part, centre.shape) if part else None for part in (leading, naive, taylor, guard)]
         return Predictions(_joined(points, centre.shape), truth, *joined)
 
     def _point(self, target: Target, s: formulas.Shrinkage, eta: Floats, centre: Floats) -> Floats:

@@ -27,7 +27,7 @@ _REACH = 7.0
 class Posterior:
     mean: Floats
     variance: Floats
-    log_marginal: Floats | None = None
+    log_marginal: Any = None  # by quadrature only
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class TwoLevelModel:
             raise InputError("estimator='ml' needs densities. For a model that can only be simulated, give a function.")
 
         def objective(parameters: Floats) -> float:
-            value = -np.sum(self.by_quadrature(y, parameters, data).log_marginal)  # type: ignore[arg-type]
+            value = -np.sum(self.by_quadrature(y, parameters, data).log_marginal)
             return float(value) if np.isfinite(value) else 1e100
 
         # scipy's distributions refuse a scale of exactly zero.

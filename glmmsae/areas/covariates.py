@@ -25,10 +25,6 @@ class CovariateState:
     centre: Floats  # the mean of random means
     between: Floats  # their variance in each direction
 
-    def take(self, rows: Ints) -> "CovariateState":
-        parts = (getattr(self, field.name) for field in fields(self))
-        return CovariateState(*(part if len(part) == 1 else part[rows] for part in parts))
-
 
 def _root(covariance: Floats) -> Floats:
     sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2))

@@ -20,7 +20,7 @@ from glmmsae.areas.unit_models import DISPERSION, VARIANCE, InterceptModel
 from glmmsae.arrays import Floats, Ints, block_sums, normal_grid, ratio
 from glmmsae.mixed.sampling import draw_total
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Estimates, Predictions
+from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_variance, lifted_variance
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,6 @@ class _Context:
     rules: dict[str, Rule]
     observed: Floats
     values: Floats
-    variance: Floats  # floored
-    floored: Ints  # the replicates whose estimate comes from the task "point"
     posterior: Posterior
     covariates: CovariateState | None
     residuals: Floats | None
@@ -71,44 +69,29 @@ class GeneralisedMeans(Predictor):
             self.model.family, spread.T[:, :, None], values[:, DISPERSION], replace(rule, first=rule.first + centre.T)
         )
 
-    def _posterior(self, samples: UnitSample, values: Floats, variance: Floats, rows: Any = slice(None)) -> Posterior:
-        columns, y = (part if len(part) == 1 else part[rows] for part in (samples.columns, samples.y))
-        model = self.model
-        return posterior(
-            model.family, model.survey, columns, y, values[rows, : model.p], variance[rows], values[rows, DISPERSION]
-        )
-
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
-        values, state, survey, truth = estimates.values, estimates.covariates, self.model.survey, samples.truth
-        # The floor serves the MSE alone: estimates use the variance as it was estimated.
-        variance = np.maximum(values[:, VARIANCE], self.model.floor if terms else 0.0)
-        floored = np.flatnonzero(variance > values[:, VARIANCE])
-        found = self._posterior(samples, values, variance)
+        model, values, state, truth = self.model, estimates.values, estimates.covariates, samples.truth
+        survey, beta = model.survey, values[:, : model.p]
+        found = posterior(model.family, survey, samples.columns, samples.y, beta, values[:, VARIANCE], values[:, DISPERSION])
         tasks: dict[str, Integral] = {}
         if terms or not self.plugin:
             tasks["posterior"] = self._integral(values, state, found.rule, terms and not self.about_zero)
-        exact = self._posterior(samples, values, values[:, VARIANCE], floored) if len(floored) else None
         if self.plugin:
-            modes = found.modes.copy()
-            modes[:, floored] = 0.0 if exact is None else exact.modes
-            tasks["point"], floored = self._integral(values, state, Rule.at(modes)), np.arange(len(values))
-        elif exact is not None:
-            tasks["point"] = self._integral(values[floored], state and state.take(floored), exact.rule)
+            tasks["plugin"] = self._integral(values, state, Rule.at(found.modes))
         residuals = None
         if terms and self.about_zero:
             tasks["zero"] = self._integral(values, state, Rule.at(np.zeros(found.modes.shape)), True)
-            mean = self.model.family.mean(survey.linear_predictor(samples.columns, values[:, : self.model.p]))
+            mean = model.family.mean(survey.linear_predictor(samples.columns, beta))
             residuals = block_sums(survey.weights * (samples.y - mean), survey.starts).T
         if truth is not None:
             tasks["truth"] = self._integral(truth.values, truth.covariates, Rule.at((truth.effects + truth.shift).T))
         context = _Context(
-            {name: task.rule for name, task in tasks.items()}, (survey.totals(samples.y) * self.coverage.linked).T, values,
-            variance, floored, found, state, residuals, None if truth is None else truth.uniforms.T,
+            {name: task.rule for name, task in tasks.items()}, (survey.totals(samples.y) * self.coverage.linked).T,
+            values, found, state, residuals, None if truth is None else truth.uniforms.T,
             None if truth is None else truth.values[:, DISPERSION], terms,
         )  # fmt: skip
         cells = None if self.covariates is None else self._normal_cells(max(task.beta.max() for task in tasks.values()))
-        general: dict[str, Task] = dict(tasks)
-        return Pending(general, context, cells)
+        return Pending(tasks, context, cells)
 
     def _unit_variation(self, total: Floats, summed: Floats, dispersion: Any) -> Floats:
         """The variance of the unobserved units' total, given the area effect."""
@@ -123,9 +106,7 @@ class GeneralisedMeans(Predictor):
     def finish(self, context: _Context, sums: dict[str, Sums]) -> Predictions:
         coverage, divisors = self.coverage, self.coverage.divisors[:, None]
         moments = {name: rule.moments(sums[name][0]) for name, rule in context.rules.items()}
-        total = moments["posterior"][0].copy() if "posterior" in moments else np.empty(context.posterior.modes.shape)
-        if "point" in moments:
-            total[:, context.floored] = moments["point"][0]
+        total = moments["plugin" if self.plugin else "posterior"][0]
         truth = None
         if context.uniforms is not None:
             true_total = moments["truth"][0]
@@ -135,7 +116,7 @@ class GeneralisedMeans(Predictor):
                     self.model.family, context.uniforms, coverage.units[:, None], true_total, variation
                 )
             truth = ((context.observed + true_total) / divisors).T
-        terms: Any = (None, None, None)
+        terms = []
         if context.terms:
             name = "zero" if self.about_zero else "posterior"
             known = self._unit_variation(moments[name][0], sums[name][2], context.values[:, DISPERSION])
@@ -158,28 +139,36 @@ class GeneralisedMeans(Predictor):
         leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.model.p])
         return slope[:, :, None] * context.covariates.means.swapaxes(0, 1), slope**2 * leading.T, slope**2 * full.T
 
-    def _about_posterior(
-        self, context: _Context, sums: Sums, _: Floats, posterior_variance: Floats, known: Floats
-    ) -> tuple[Floats, ...]:
+    def _about_posterior(self, context: _Context, sums: Sums, total: Floats, posterior_variance: Floats, known: Floats) -> tuple[Floats, ...]:
         """The exact posterior variance, plus Prasad and Rao's g2 and g3 for the working model at the modes."""
-        found, variance, slope = context.posterior, context.variance, sums[1]
+        found, variance, slope = context.posterior, context.values[:, VARIANCE], sums[1]
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
         rest = 1 / (1 + variance * found.information)
         covariance = found.beta_covariance(variance, self.model.basis)
-        g1 = posterior_variance + known
         g2 = _quadratic(gradient - (slope * variance * rest)[:, :, None] * found.sums, covariance)
         variance_of_variance = 2 / np.maximum(((found.information * rest) ** 2).sum(axis=0), 1e-3)
-        g3 = (slope * rest) ** 2 * found.information * rest * variance_of_variance
         bias = -variance_of_variance / 2 * _quadratic(found.sums * rest[:, :, None], covariance).sum(axis=0)
         if self.model.method == "adjusted":
             bias += variance_of_variance / (2 * np.maximum(variance, 1e-8))
-        correction = np.maximum(2 * g3 - bias * (slope * rest) ** 2, -posterior_variance / 2)
-        naive = g1 + g2 + covariate_error
-        return g1 + covariate_leading, naive, naive + correction
+
+        # Taken at a variance of zero, the second-order terms would overstate how far the shrinkage can move.
+        lifted = lifted_variance(variance, variance_of_variance)
+        lifted_rest = 1 / (1 + lifted * found.information)
+        correction = (slope * lifted_rest) ** 2 * (2 * found.information * lifted_rest * variance_of_variance - bias)
+        naive = posterior_variance + known + g2
+        taylor = naive + np.maximum(correction, -posterior_variance / 2)
+
+        # Where the link is close to a log, the MSE is convex in the parameters, so their errors inflate its estimate.
+        rare = np.minimum(total, self.coverage.units[:, None] - total) if self.model.family.name == "binomial" else total
+        convexity = np.clip(2 * ratio(slope, rare) - 1, 0, 1) ** 2
+        taylor /= 1 + convexity * (ratio(g2, rare**2) + rest**3 * variance_of_variance * variance / (2 * lifted))
+        guard = _guard(slope, found.information, variance, variance_of_variance)
+        return posterior_variance + known + covariate_leading, naive + covariate_error, taylor + covariate_error, guard
 
     def _about_zero(self, context: _Context, sums: Sums, total: Floats, _: Floats, known: Floats) -> tuple[Floats, ...]:
         """(4.48) with (4.49), (4.50), (4.52) and (4.72), written with each area's information h^2 n / sigma_e^2."""
-        survey, variance, slope, units = self.model.survey, context.variance, sums[1], self.coverage.units[:, None]
+        survey, slope, units = self.model.survey, sums[1], self.coverage.units[:, None]
+        variance = np.maximum(context.values[:, VARIANCE], self.model.floor)
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
         unit_variance = self.model.family.variance(ratio(total, units), context.values[:, DISPERSION])
         gain = ratio(ratio(slope, units), unit_variance)
@@ -191,7 +180,12 @@ class GeneralisedMeans(Predictor):
         assert context.residuals is not None
         g3 = (slope * gain * context.residuals * rest**2) ** 2 * variance_of_variance
         naive = g1 + g2 + covariate_error
-        return g1 + covariate_leading, naive, naive + 2 * g3
+        return g1 + covariate_leading, naive, naive + 2 * g3, _guard(slope, information, variance, variance_of_variance)
+
+
+def _guard(slope: Floats, information: Floats, variance: Floats, variance_of_variance: Floats) -> Floats:
+    guarded = guarded_variance(variance, variance_of_variance)
+    return slope**2 * (guarded / (1 + guarded * information) - variance / (1 + variance * information))
 
 
 def _quadratic(vectors: Floats, covariance: Floats) -> Floats:

@@ -15,7 +15,7 @@ from glmmsae.areas.unit_models import DISPERSION, POWER, VARIANCE, InterceptMode
 from glmmsae.arrays import Floats
 from glmmsae.mixed.nested_error import NestedError
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Estimates, Predictions
+from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_variance
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class LinearMeans(Predictor):
         parts = [part / coverage.divisors**2 for part in self._prasad_rao(estimates, found)] if terms else []
         return self.combine([Predictions(estimate, truth, *parts)] * len(self.indicators))
 
-    def _prasad_rao(self, estimates: Estimates, found: NormalPosterior) -> tuple[Floats, Floats, Floats]:
+    def _prasad_rao(self, estimates: Estimates, found: NormalPosterior) -> tuple[Floats, ...]:
         """For the predicted total, with the likelihood's information for the variances, and ML's bias (Datta and Lahiri)."""
         coverage, nested, values, units = self.coverage, found.nested, estimates.values, self.coverage.units
         area, unit, sizes = values[:, VARIANCE, None], values[:, DISPERSION, None], nested.sizes
@@ -114,4 +114,6 @@ class LinearMeans(Predictor):
         if self.covariates is not None:
             errors = list(self.covariates.error_variances(estimates.covariates, values[:, : self.model.p]))
         naive = g1 + g2 + units**2 * errors[1]
-        return g1 + units**2 * errors[0], naive, naive + correction
+        guarded = guarded_variance(area, spread[:, :1, 0])
+        guard = units**2 * (guarded * unit / (unit + guarded * sizes) - found.variance)
+        return g1 + units**2 * errors[0], naive, naive + correction, guard

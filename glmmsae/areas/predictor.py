@@ -1,7 +1,7 @@
 """The population's side of a unit-level problem, and the problem that joins it to the sample's side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from glmmsae.workers import Workers
 class Pending(Deferred):
     """The sums wanted from the cells, by name, and what else `finish` needs. It holds nothing per sampled row."""
 
-    tasks: dict[str, Task]
+    tasks: Mapping[str, Task]
     context: Any
     cells: Cells | None = None  # where they are not the census's
 
@@ -58,8 +58,7 @@ class Predictor(ABC):
             )
 
         return Predictions(
-            joined("estimate", 1), joined("truth", 1), joined("leading", 2), joined("naive", 2), joined("taylor", 2)
-        )
+            joined("estimate", 1), joined("truth", 1), joined("leading", 2), joined("naive", 2), joined("taylor", 2), joined("guard", 2))
 
 
 class UnitProblem(Problem):

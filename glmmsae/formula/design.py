@@ -213,7 +213,7 @@ def build_design(
 def _checked_contrasts(contrasts: Mapping[str, Any] | None, values: Mapping[Node, Value]) -> Mapping[str, Any]:
     factors = [node.name if isinstance(node, Name) else deparse(node) for node, value in values.items()
                if not isinstance(value, Numeric)]  # fmt: skip
-    if unknown := [name for name in contrasts or {} if name not in factors]:
+    if unknown := [name for name in contrasts or {} if name.removesuffix("|") not in factors]:
         raise InputError(f"contrasts= names {listing(unknown)}, but the formula's factors are: {listing(factors)}.")
     return contrasts or {}
 
@@ -310,7 +310,8 @@ def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory])
 def _random_term(
     bar: Bar, values: Mapping[Node, Value], parts: list[Factor], contrasts: Mapping[str, Any] | None
 ) -> RandomTerm:
-    recipe = plan_matrix(bar.effects, values, contrasts or {})
+    # As in lme4, contrasts= is for the fixed effects. A key that ends in "|" is for random terms.
+    recipe = plan_matrix(bar.effects, values, {name[:-1]: given for name, given in (contrasts or {}).items() if name.endswith("|")})
     if len(recipe.owners) > limits.EFFECTS_PER_ROW:
         raise InputError(
             f"{bar.text()} has {len(recipe.owners):,} effects per level; the limit is {limits.EFFECTS_PER_ROW}."

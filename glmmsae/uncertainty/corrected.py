@@ -30,11 +30,11 @@ def _corrected(name: str, evidence: Evidence, runner: Runner, form: str, cross_p
     for (eblup, blup), fits in runner.run(_task, runner.seed, runner.blocks(range(runner.replicates)), "bootstrap"):
         keep = usable_rows([eblup, blup], fits)
         change = eblup.estimate - blup.estimate
-        if form == "direct":
-            terms = eblup.error**2  # (13)
-        else:
+        if form == "components":
             terms = naive + change**2 + (2 * change * blup.error if cross_product else 0.0)  # (11), (12), (16)
-        terms = (terms + naive - available(eblup.naive, name))[keep]
+        else:
+            terms = eblup.error**2  # (13)
+        terms = (terms + (form != "uncorrected") * (naive - available(eblup.naive, name)))[keep]
         total, squares, spread = (
             total + terms.sum(axis=0),
             squares + (terms**2).sum(axis=0),
@@ -50,7 +50,7 @@ def _corrected(name: str, evidence: Evidence, runner: Runner, form: str, cross_p
 
 @dataclass(frozen=True)
 class CorrectedBootstrap(Method):
-    """The bias-corrected parametric bootstrap: `form` is "components" (11) or "direct" (13).
+    """The bias-corrected parametric bootstrap: `form` is "components" (11), "direct" (13) or "uncorrected".
 
     `effects` and `errors` are "normal", "exponential", "laplace", "logistic", "uniform" or a frozen scipy.stats
     distribution, which is standardised. With a non-normal one, "components" gains the cross-product term (12).
@@ -63,7 +63,7 @@ class CorrectedBootstrap(Method):
     needs: ClassVar[str] = FAY_HERRIOT
 
     def __post_init__(self) -> None:
-        require_choice("form", self.form, ("components", "direct"))
+        require_choice("form", self.form, ("components", "direct", "uncorrected"))
         standardised(self.effects, "effects")
         standardised(self.errors, "errors")
 

@@ -99,8 +99,15 @@ class Percentile(Interval):
     def plan(self) -> Plan:
         return Plan(True)
 
-    def _cutoff(self, ordered: list[Floats], level: float) -> Floats:
+    @property
+    def _is_guarded(self) -> bool:
+        return getattr(self, "guarded", False)
+
+    def _bootstrap_cutoff(self, ordered: list[Floats], level: float) -> Floats:
         return cutoffs.quantile(ordered[0], level)
+
+    def _cutoff(self, ordered: list[Floats], level: float) -> Floats:
+        return np.maximum(self._bootstrap_cutoff(ordered, level), special.ndtri((1 + level) / 2) * self._is_guarded)
 
     def _statistics(self, evidence: Evidence, scale: _Scale) -> tuple[list[Floats], Floats | float]:
         """Each level's sorted absolute statistics, and what a cutoff must be multiplied by."""
@@ -111,15 +118,18 @@ class Percentile(Interval):
             # Without a Taylor MSE, the part of the error that the analytic term lacks is taken as constant.
             remainder = np.maximum((found.first.error**2 - available(found.first.analytic, self.name)).mean(axis=0), 0)
 
-        def unit(estimate: Floats, analytic: Floats | None) -> Floats | float:
-            return np.sqrt(available(analytic, self.name) + remainder) * scale.slope(estimate) if plan.terms else 1.0
+        def unit(source: Level | Evidence) -> Floats | float:
+            if not plan.terms:
+                return 1.0
+            guard = source.guard if self._is_guarded and source.guard is not None else 0.0
+            return np.sqrt(available(source.analytic, self.name) + remainder + guard) * scale.slope(source.estimate)
 
         def ordered(level: Level) -> Floats:
             distance = np.abs(scale.forward(level.estimate) - scale.forward(level.truth))
-            return np.sort(ratio(distance, unit(level.estimate, level.analytic)), axis=0)
+            return np.sort(ratio(distance, unit(level)), axis=0)
 
         levels = [found.first, found.second] if plan.second and found.second else [found.first]
-        return [ordered(level) for level in levels], unit(evidence.estimate, evidence.analytic)
+        return [ordered(level) for level in levels], unit(evidence)
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         scale = _Scale(evidence.range, self.scale == "link")
@@ -140,9 +150,14 @@ def _warn_if_few(count: int, level: float) -> None:
 
 @dataclass(frozen=True)
 class Pivot(Percentile):
-    """The bootstrap of the error divided by the root of the Taylor MSE (4.59). The paper's has `scale="response"`."""
+    """The bootstrap of the error divided by the root of the Taylor MSE (4.59).
 
-    scale: str = "link"
+    When the area variance is estimated near zero, replicates drawn from it understate the error. `guarded` therefore
+    takes the MSE at a variance lifted off zero, and never lets the cutoff fall below the normal one. The paper's
+    interval is `Pivot(guarded=False)`.
+    """
+
+    guarded: bool = True
     name: ClassVar[str] = "pivot"
     needs: ClassVar[str] = TERMS
 
@@ -160,7 +175,7 @@ class _Calibrated(Percentile):
         super().__post_init__()
         require_choice("calibration", self.calibration, cutoffs.CALIBRATIONS)
 
-    def _cutoff(self, ordered: list[Floats], level: float) -> Floats:
+    def _bootstrap_cutoff(self, ordered: list[Floats], level: float) -> Floats:
         return cutoffs.calibrated(ordered[0], ordered[1], level, self.calibration)
 
 
@@ -178,7 +193,7 @@ class DoublePercentile(_Calibrated):
 class DoublePivot(_Calibrated):
     """The pivot interval, calibrated by a second level (4.63)."""
 
-    scale: str = "link"
+    guarded: bool = True
     name: ClassVar[str] = "double_pivot"
     needs: ClassVar[str] = TERMS
 
@@ -194,6 +209,7 @@ class Student(Interval):
     """
 
     double: bool = False
+    guarded: bool = True
     name: ClassVar[str] = "student"
     needs: ClassVar[str] = TERMS
 
@@ -201,7 +217,7 @@ class Student(Interval):
         return self._pivot().plan()
 
     def _pivot(self) -> Percentile:
-        return DoublePivot("response") if self.double else Pivot("response")
+        return (DoublePivot if self.double else Pivot)(guarded=self.guarded)
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         pivot = self._pivot()

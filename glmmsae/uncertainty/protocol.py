@@ -44,6 +44,7 @@ class Predictions:
     leading: Floats | None = None  # g1: the error if the parameters were known
     naive: Floats | None = None  # g1 + g2
     taylor: Floats | None = None
+    guard: Floats | None = None  # how much g1 rises at the guarded variance
 
     @property
     def error(self) -> Floats:
@@ -121,6 +122,16 @@ class Problem(ABC):
     def without_floor(self) -> "Problem":
         """The problem as the area-level papers resample it."""
         return self
+
+
+def lifted_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
+    """A smooth floor: half a standard error when the estimate is zero, and close to the estimate when that is clear of zero."""
+    return (variance + np.sqrt(variance**2 + variance_of_estimate)) / 2
+
+
+def guarded_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
+    """The same for the pivot interval, rising to a whole standard error at zero."""
+    return lifted_variance(variance, 4 * variance_of_estimate)
 
 
 def block_size_for(n_rows: int) -> int:

@@ -37,7 +37,8 @@ class Plan:
 class Level:
     estimate: Floats
     truth: Floats
-    analytic: Floats | None
+    analytic: Floats | None = None
+    guard: Floats | None = None
 
     @property
     def error(self) -> Floats:
@@ -67,6 +68,7 @@ class Evidence:
     taylor: Floats | None
     range: Range
     replicates: Replicates | None
+    guard: Floats | None = None
 
     @property
     def analytic(self) -> Floats | None:
@@ -101,11 +103,11 @@ def _bootstrap_task(job: tuple[Problem, tuple[Plan, int, int]], numbers: range) 
 
 
 def _level(parts: list[tuple[Floats | None, ...]]) -> Level:
-    estimate, truth, analytic = (
+    estimate, truth, analytic, guard = (
         None if column[0] is None else np.concatenate(column) for column in zip(*parts, strict=True)
     )
     assert estimate is not None and truth is not None
-    return Level(estimate, truth, analytic)
+    return Level(estimate, truth, analytic, guard)
 
 
 def run_bootstrap(runner: Runner, plan: Plan) -> Replicates:
@@ -126,7 +128,7 @@ def run_bootstrap(runner: Runner, plan: Plan) -> Replicates:
         boundary += int((fits[0].boundary & keep).sum())
         for level, found in zip(levels, predictions, strict=False):
             level.append(
-                tuple(None if part is None else part[keep] for part in (found.estimate, found.truth, found.analytic))
+                tuple(None if part is None else part[keep] for part in (found.estimate, found.truth, found.analytic, found.guard))
             )
         if len(predictions) > 2:
             squares = np.ma.masked_array([found.error[keep] ** 2 for found in predictions[1:]])
