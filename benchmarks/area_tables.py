@@ -12,9 +12,15 @@ from benchmarks.simulation import Cell, Outcome, mean_of, relative_bias, run_sam
 
 
 def _mses(model: Any, methods: dict[str, Any], truth: np.ndarray, **options: Any) -> Outcome:
-    tables = {name: gs.small_area(model, mse=method, interval=None, n_jobs=1, **options).table for name, method in methods.items()}
+    tables = {
+        name: gs.small_area(model, mse=method, interval=None, n_jobs=1, **options).table
+        for name, method in methods.items()
+    }
     error = next(iter(tables.values()))["estimate"].to_numpy() - truth
-    return {name: table["mse"].to_numpy() for name, table in tables.items()} | {"error": error**2, "relative": np.abs(error / truth)}
+    return {name: table["mse"].to_numpy() for name, table in tables.items()} | {
+        "error": error**2,
+        "relative": np.abs(error / truth),
+    }
 
 
 def _root_mse(mse: np.ndarray, errors: np.ndarray) -> float:
@@ -65,7 +71,9 @@ _SHAPES = {"1": ("normal", "normal"), "2": ("exponential", "normal"), "3": ("exp
 
 def _pg_sample(table: str, method: str, generator: np.random.Generator, number: int) -> Outcome:
     shapes = _SHAPES[table]
-    theta, noise = (generator.standard_normal(15) if shape == "normal" else generator.exponential(size=15) - 1 for shape in shapes)
+    theta, noise = (
+        generator.standard_normal(15) if shape == "normal" else generator.exponential(size=15) - 1 for shape in shapes
+    )
     model = gs.fay_herriot("y ~ 1", {"y": theta + np.sqrt(_PSI) * noise}, variance=_PSI, method=method)
     methods = {
         "Taylor": "taylor", "PB": "corrected_bootstrap", "uncorrected": gs.mse.CorrectedBootstrap("uncorrected"),
@@ -85,7 +93,9 @@ def pfeffermann_glickman_cells(samples: int, tables: tuple[str, ...] = tuple(_SH
             for shown in (table, "4") if table == "1" else (table,):
                 for name, printed in _PG[shown].items():
                     for at, paper in enumerate(np.array(printed.split(), dtype=float).reshape(2, 5)[half]):
-                        errors, mse = (found.get(key, found["error"])[:, 3 * at : 3 * at + 3] for key in ("error", name))
+                        errors, mse = (
+                            found.get(key, found["error"])[:, 3 * at : 3 * at + 3] for key in ("error", name)
+                        )
                         if name.startswith("true"):
                             ours = mean_of(errors, 100)
                         else:
@@ -115,9 +125,14 @@ _CL = {  # table, leverage, sampling variance
 
 def _cl_sample(leverage: float, last: float, generator: np.random.Generator, number: int) -> Outcome:
     x = np.array([1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8])
-    x, variances = np.append(x, np.sqrt(leverage / (1 - leverage) * x @ x)), np.array([10, 9, 14, 14, 11, 10, 10, 13, 4, 3, 14, last])
+    x, variances = (
+        np.append(x, np.sqrt(leverage / (1 - leverage) * x @ x)),
+        np.array([10, 9, 14, 14, 11, 10, 10, 13, 4, 3, 14, last]),
+    )
     theta = generator.normal(x, np.sqrt(10))
-    model = gs.fay_herriot("y ~ 0 + x", {"x": x, "y": generator.normal(theta, np.sqrt(variances))}, variance=variances, method="prasad_rao")
+    model = gs.fay_herriot(
+        "y ~ 0 + x", {"x": x, "y": generator.normal(theta, np.sqrt(variances))}, variance=variances, method="prasad_rao"
+    )
     found = _mses(model, {name: method() for name, method in _CL_METHODS.items()}, theta)
     ruled = {name: method(zero_variance="g2") for name, method in list(_CL_METHODS.items())[1:]}
     again = _mses(model, ruled, theta) if model.singular else found
@@ -128,7 +143,9 @@ def chen_lahiri_cells(samples: int, designs: Any = _CL) -> Iterator[Cell]:
     names = [*_CL_METHODS, *(f"{name}, g2 at zero" for name in list(_CL_METHODS)[1:])]
     runs: dict[tuple[float, float], Outcome] = {}
     for table, leverage, last in designs:
-        found = runs[leverage, last] = runs.get((leverage, last)) or run_samples(partial(_cl_sample, leverage, last), samples, 5)
+        found = runs[leverage, last] = runs.get((leverage, last)) or run_samples(
+            partial(_cl_sample, leverage, last), samples, 5
+        )
         for name, paper in zip(names, _CL[table, leverage, last].split(), strict=True):
             ours = relative_bias(found[name][:, -1], found["error"][:, -1])
             yield Cell(f"CL {table}", f"leverage {leverage}, variance {last}, {name}", ours, float(paper), 10_000)
@@ -164,7 +181,12 @@ def _lmkp_sample(name: str, generator: np.random.Generator, number: int) -> Outc
         theta = generator.standard_normal(15)
         data = {"y": generator.normal(theta, np.sqrt(_LMKP_VARIANCES)), "v": _LMKP_VARIANCES}
         model, kernel = gs.fay_herriot("y ~ 1", data, variance="v", method="ml"), _normal_normal().fit("y", data)
-        methods |= {"DL": "taylor", "JK": "jackknife", "LM1": gs.mse.Tilted("analytic"), "LM1, all directions": gs.mse.Tilted("analytic", "all")}
+        methods |= {
+            "DL": "taylor",
+            "JK": "jackknife",
+            "LM1": gs.mse.Tilted("analytic"),
+            "LM1, all directions": gs.mse.Tilted("analytic", "all"),
+        }
     elif name == "II":
         trials, theta = np.array([36, 20, 19, 16, 17, 11, 5, 6]), special.expit(generator.standard_normal(8))
         data = {"y": generator.binomial(trials, theta), "n": trials}
@@ -175,22 +197,38 @@ def _lmkp_sample(name: str, generator: np.random.Generator, number: int) -> Outc
         a, b = fixed.normal(0, np.sqrt(0.5), 15), fixed.uniform(0.5, 1, 15)
         theta = np.exp(generator.normal(0.5 * a - 1.5 * b, np.sqrt(0.5)))
         data = {"y": generator.normal(theta, np.sqrt(_LMKP_VARIANCES)), "v": _LMKP_VARIANCES, "a": a, "b": b}
-        model, kernel = (gs.normal_lognormal("v", ["a", "b"], rule=rule).fit("y", data) for rule in ("quadrature", "kernel"))
+        model, kernel = (
+            gs.normal_lognormal("v", ["a", "b"], rule=rule).fit("y", data) for rule in ("quadrature", "kernel")
+        )
     found = _mses(model, methods, theta, replicates=40 if name == "III" else 100, seed=number)
-    return found | {"kernel": (gs.small_area(kernel, mse=None, interval=None).table["estimate"].to_numpy() - theta) ** 2}
+    return found | {
+        "kernel": (gs.small_area(kernel, mse=None, interval=None).table["estimate"].to_numpy() - theta) ** 2
+    }
 
 
 def lahiri_cells(samples: int, models: tuple[str, ...] = tuple(_LMKP)) -> Iterator[Cell]:
     for name in models:
         relative, exact, kernel, methods = _LMKP[name]
         found = run_samples(partial(_lmkp_sample, name), samples // {"I": 1, "II": 3, "III": 10}[name], 6)
-        for label, key, paper in (("T1", "relative", relative), ("T2", "error", exact), ("T2, kernel rule", "kernel", kernel)):
+        for label, key, paper in (
+            ("T1", "relative", relative),
+            ("T2", "error", exact),
+            ("T2, kernel rule", "kernel", kernel),
+        ):
             if paper is not None:
                 yield Cell("LMKP 1", f"model {name}, {label}", mean_of(found[key]), paper, 1000)
         for method, (bias, cv) in methods.items():
             pair = found[method], found["error"]
-            yield Cell("LMKP 2", f"model {name}, {method}, T3", statistic_of(lambda a, b: 100 * (a.mean(0) / b.mean(0) - 1).mean(), *pair), bias, 1000)
-            spread = statistic_of(lambda a, b: 100 * (np.sqrt(((a - b.mean(0)) ** 2).mean(0)) / b.mean(0)).mean(), *pair)
+            yield Cell(
+                "LMKP 2",
+                f"model {name}, {method}, T3",
+                statistic_of(lambda a, b: 100 * (a.mean(0) / b.mean(0) - 1).mean(), *pair),
+                bias,
+                1000,
+            )
+            spread = statistic_of(
+                lambda a, b: 100 * (np.sqrt(((a - b.mean(0)) ** 2).mean(0)) / b.mean(0)).mean(), *pair
+            )
             yield Cell("LMKP 2", f"model {name}, {method}, T4", spread, cv, 1000)
 
 
@@ -204,11 +242,19 @@ def _sm_sample(area_variance: float, unit_variance: float, generator: np.random.
     n, X = np.ceil(fixed.lognormal(np.log(45), 0.8, 100)), fixed.standard_normal((3, 100))
     log_truth = generator.normal(-1.7 + np.array([0.3, 0.2, 0.1]) @ X, np.sqrt(area_variance))
     data = {"y": np.exp(generator.normal(log_truth, np.sqrt(unit_variance / n))), "a": X[0], "b": X[1], "c": X[2]}
-    model = gs.fay_herriot("y ~ a + b + c", data, variance=unit_variance / n, method="ml", transform="log", variance_scale="transformed")
+    model = gs.fay_herriot(
+        "y ~ a + b + c", data, variance=unit_variance / n, method="ml", transform="log", variance_scale="transformed"
+    )
     return _mses(model, {"taylor": "taylor"}, np.exp(log_truth))
 
 
 def slud_maiti_cells(samples: int, designs: Any = _SM) -> Iterator[Cell]:
     for design in designs:
         found = run_samples(partial(_sm_sample, *design), samples, 7)
-        yield Cell("SM 2", f"variances {design}: relative bias % of (23)", relative_bias(found["taylor"], found["error"]), _SM[design], 10_000)
+        yield Cell(
+            "SM 2",
+            f"variances {design}: relative bias % of (23)",
+            relative_bias(found["taylor"], found["error"]),
+            _SM[design],
+            10_000,
+        )

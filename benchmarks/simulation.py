@@ -35,7 +35,9 @@ def run_samples(function: Callable[[np.random.Generator, int], Outcome], count: 
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as pool:
             found = list(pool.map(task, range(count), chunksize=10))
     kept = [outcome for outcome in found if outcome is not None]
-    return {key: np.array([outcome[key] for outcome in kept]) for key in kept[0]} | {"refused": np.array(1 - len(kept) / count)}
+    return {key: np.array([outcome[key] for outcome in kept]) for key in kept[0]} | {
+        "refused": np.array(1 - len(kept) / count)
+    }
 
 
 @dataclass(frozen=True)

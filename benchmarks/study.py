@@ -31,7 +31,10 @@ class Scenario:
         area = np.repeat(np.arange(len(n)), n)
         cell = generator.integers(_CELLS, size=len(area))
         if self.family == "binomial":
-            y, totals = (generator.binomial(size, special.expit(part)) for size, part in ((1, eta[area, cell]), (_UNITS_PER_CELL, eta)))
+            y, totals = (
+                generator.binomial(size, special.expit(part))
+                for size, part in ((1, eta[area, cell]), (_UNITS_PER_CELL, eta))
+            )
         else:
             y, totals = generator.poisson(np.exp(eta[area, cell])), generator.poisson(_UNITS_PER_CELL * np.exp(eta))
         cells = pd.DataFrame({"area": np.repeat(np.arange(len(n)), _CELLS), "x": x.ravel(), "units": _UNITS_PER_CELL})
@@ -50,7 +53,13 @@ class California:
         high = (population["api00"] >= 700).groupby(population["county"])
         groups = np.array(SIZES)[np.digitize(high.size() * 200 / len(population), [0.5, 4, 12])]
         sample = population.sample(200, random_state=generator)
-        return "api00 >= 700 ~ meals + stype + (1|county)", sample, gs.Census(population, id="school"), high.mean().to_numpy(), groups
+        return (
+            "api00 >= 700 ~ meals + stype + (1|county)",
+            sample,
+            gs.Census(population, id="school"),
+            high.mean().to_numpy(),
+            groups,
+        )
 
 
 SCENARIOS: dict[str, Scenario | California] = {
@@ -65,7 +74,9 @@ SCENARIOS: dict[str, Scenario | California] = {
 }
 
 
-def one_sample(scenario: Scenario | California, with_intervals: bool, generator: np.random.Generator, number: int) -> Outcome:
+def one_sample(
+    scenario: Scenario | California, with_intervals: bool, generator: np.random.Generator, number: int
+) -> Outcome:
     formula, sample, census, truth, groups = scenario.draw(generator)
     found: Outcome = {"groups": groups}
     for name, method, mse, interval in (
@@ -74,7 +85,9 @@ def one_sample(scenario: Scenario | California, with_intervals: bool, generator:
         ("adjusted", "adjusted", "auto", "auto"),
     ):
         model = gs.fit(formula, sample, scenario.family, method=method)
-        table = gs.small_area(model, census, mse=mse, interval=interval if with_intervals else None, seed=number, n_jobs=1).table
+        table = gs.small_area(
+            model, census, mse=mse, interval=interval if with_intervals else None, seed=number, n_jobs=1
+        ).table
         found |= {(name, "error"): (table["estimate"].to_numpy() - truth) ** 2, (name, "mse"): table["mse"].to_numpy()}
         found[name, "covered"] = ((table["lower"] <= truth + 1e-12) & (truth - 1e-12 <= table["upper"])).to_numpy()
         found[name, "length"] = (table["upper"] - table["lower"]).to_numpy()
@@ -105,7 +118,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=", ".join(SCENARIOS).replace("%", "%%"))
     parser.add_argument("--samples", type=int, default=600)
     arguments = parser.parse_args()
-    header = ["scenario", "form", "MSE bias % (n = 0 / 2 / 10 / 40)", "95% coverage", "median length, n = 2", "true MSE, relative", "refused"]
+    header = [
+        "scenario",
+        "form",
+        "MSE bias % (n = 0 / 2 / 10 / 40)",
+        "95% coverage",
+        "median length, n = 2",
+        "true MSE, relative",
+        "refused",
+    ]
     print(markdown(header, []), flush=True)
     for name in arguments.names or SCENARIOS:
         print(markdown(header, study(name, arguments.samples)).split("\n", 2)[2], flush=True)

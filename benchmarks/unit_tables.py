@@ -24,7 +24,9 @@ class Standard:
         means, self.effects = generator.normal(0, 0.4, len(areas)), generator.normal(0, 0.5, len(areas))
         area = np.repeat(areas, SIZES)
         x = generator.normal(means[area], 0.6)
-        self.sample = pd.DataFrame({"area": area, "x": x, "y": generator.binomial(1, special.expit(x - 0.8 + self.effects[area]))})
+        self.sample = pd.DataFrame(
+            {"area": area, "x": x, "y": generator.binomial(1, special.expit(x - 0.8 + self.effects[area]))}
+        )
         nodes, weights = special.roots_hermitenorm(30)
         self.truth = special.expit((means - 0.8 + self.effects)[:, None] + 0.6 * nodes) @ weights / weights.sum()
         extra = pd.DataFrame({"area": np.repeat(areas, 10), "x": generator.normal(np.repeat(means, 10), 0.6)})
@@ -43,7 +45,10 @@ def _accuracy(generator: np.random.Generator, number: int) -> Outcome:
     world = Standard(generator)
     model, plain = gs.fit(FORMULA, world.sample, "binomial"), gs.fit("y ~ 1 + (1|area)", world.sample, "binomial")
     found: Outcome = {}
-    for name, fitted, population in [*((name, model, known) for name, known in world.populations.items()), ("no covariate", plain, None)]:
+    for name, fitted, population in [
+        *((name, model, known) for name, known in world.populations.items()),
+        ("no covariate", plain, None),
+    ]:
         for predictor in ("mmse", "plugin"):
             table = gs.small_area(fitted, population, predictor=predictor, mse=None, interval=None).table
             found[name, predictor] = table["estimate"].to_numpy() - world.truth
@@ -79,7 +84,13 @@ def accuracy_cells(samples: int) -> Iterator[Cell]:
     for (table, predictor, count), rows in _MSE_TABLES.items():
         for name, figures in rows.items():
             for (size, own), paper in zip(GROUPS.items(), figures, strict=True):
-                yield Cell(table, f"{name}, n={size}: MSE x 1000", mean_of(errors[name, predictor][:, own] ** 2, 1000), paper, count)
+                yield Cell(
+                    table,
+                    f"{name}, n={size}: MSE x 1000",
+                    mean_of(errors[name, predictor][:, own] ** 2, 1000),
+                    paper,
+                    count,
+                )
     for name, figures in _PLUGIN_BIAS.items():
         for (size, own), paper in zip(GROUPS.items(), figures, strict=True):
             bias = statistic_of(lambda e: 100 * e.mean() / np.sqrt((e**2).mean()), errors[name, "plugin"][:, own])
@@ -142,24 +153,45 @@ _COVERAGE = {
 }  # fmt: skip
 
 
-def _property_cells(table: str, count: int, label: str, mse: np.ndarray, errors: np.ndarray, bias: float, cv: float) -> Iterator[Cell]:
+def _property_cells(
+    table: str, count: int, label: str, mse: np.ndarray, errors: np.ndarray, bias: float, cv: float
+) -> Iterator[Cell]:
     yield Cell(table, f"{label}: relative bias %", relative_bias(mse, errors), bias, count)
-    yield Cell(table, f"{label}: CV %", statistic_of(lambda a, b: 100 * a.std(axis=0, ddof=1).mean() / b.mean(), mse, errors), cv, count)
+    yield Cell(
+        table,
+        f"{label}: CV %",
+        statistic_of(lambda a, b: 100 * a.std(axis=0, ddof=1).mean() / b.mean(), mse, errors),
+        cv,
+        count,
+    )
 
 
-def bootstrap_cells(samples: int, replicates: int = 400, populations: tuple[str, ...] = tuple(_COVERAGE)) -> Iterator[Cell]:
+def bootstrap_cells(
+    samples: int, replicates: int = 400, populations: tuple[str, ...] = tuple(_COVERAGE)
+) -> Iterator[Cell]:
     for population in populations:
-        found, count = run_samples(partial(_bootstraps, population, replicates), samples, 2), 800 if population == "known" else 400
+        found, count = (
+            run_samples(partial(_bootstraps, population, replicates), samples, 2),
+            800 if population == "known" else 400,
+        )
         table, properties = _PROPERTIES.get(population, ("", ()))
         for (size, own), (biases, cvs) in zip(GROUPS.items(), properties, strict=False):
             for name, bias, cv in zip(_MSES, biases, cvs, strict=True):
-                yield from _property_cells(table, count, f"{name}, n={size}", found[name][:, own], found["error"][:, own], bias, cv)
+                yield from _property_cells(
+                    table, count, f"{name}, n={size}", found[name][:, own], found["error"][:, own], bias, cv
+                )
         printed = np.array(_COVERAGE[population].split(), dtype=float).reshape(3, 3, -1)
         for at, level in enumerate(LEVELS):
             for (size, own), figures in zip(GROUPS.items(), printed[at], strict=True):
                 for name, paper in zip(_INTERVALS, figures, strict=True):
                     label = f"{population}, {name}, n={size}: coverage at {level:.0%}"
-                    yield Cell("4.11" if "student" in name else "4.7", label, mean_of(found[name, level][:, own], 100), paper, count)
+                    yield Cell(
+                        "4.11" if "student" in name else "4.7",
+                        label,
+                        mean_of(found[name, level][:, own], 100),
+                        paper,
+                        count,
+                    )
 
 
 def _two_seeds(generator: np.random.Generator, number: int) -> Outcome:
@@ -167,7 +199,9 @@ def _two_seeds(generator: np.random.Generator, number: int) -> Outcome:
     model = gs.fit(FORMULA, world.sample, "binomial")
     options = {"interval": None, "replicates": 100, "variance_floor": _FLOOR, "n_jobs": 1}
     runs = {
-        name: [gs.small_area(model, world.populations["random"], mse=name, seed=2 * number + k, **options) for k in (0, 1)]
+        name: [
+            gs.small_area(model, world.populations["random"], mse=name, seed=2 * number + k, **options) for k in (0, 1)
+        ]
         for name in ("telescoping", "fast_double")
     }
     runs["bootstrap"] = [result.using(mse="bootstrap") for result in runs["telescoping"]]
@@ -189,6 +223,16 @@ def efficiency_cells(samples: int) -> Iterator[Cell]:
         for name, rows in _TABLE_3.items():
             mse, label = found[name].mean(axis=1)[:, own], f"{name}, n={size}"
             yield from _property_cells("3.2", 400, label, mse, found["error"][:, own], *rows[at][:2])
-            yield Cell("3.3", f"{label}: simulation variance x 1e6", mean_of(within[name][:, own], 1e6), rows[at][2], 400)
-        share = statistic_of(lambda a, b: a.mean() / b.mean(), within["telescoping"][:, own], within["fast_double"][:, own])
-        yield Cell("3.3", f"n={size}: telescoping over fast double", share, _TABLE_3["telescoping"][at][2] / _TABLE_3["fast_double"][at][2], 400)
+            yield Cell(
+                "3.3", f"{label}: simulation variance x 1e6", mean_of(within[name][:, own], 1e6), rows[at][2], 400
+            )
+        share = statistic_of(
+            lambda a, b: a.mean() / b.mean(), within["telescoping"][:, own], within["fast_double"][:, own]
+        )
+        yield Cell(
+            "3.3",
+            f"n={size}: telescoping over fast double",
+            share,
+            _TABLE_3["telescoping"][at][2] / _TABLE_3["fast_double"][at][2],
+            400,
+        )

@@ -20,7 +20,10 @@ def small() -> Standard:
 
 
 def _units(generator: np.random.Generator, rows: int, areas: int) -> pd.DataFrame:
-    values = {name: generator.standard_normal(rows) if name[0] == "x" else (generator.random(rows) < 0.4) * 1.0 for name in COLUMNS}
+    values = {
+        name: generator.standard_normal(rows) if name[0] == "x" else (generator.random(rows) < 0.4) * 1.0
+        for name in COLUMNS
+    }
     return pd.DataFrame({"area": generator.integers(areas, size=rows), **values})
 
 
@@ -37,7 +40,9 @@ def write_census(path: Path, rows: int, areas: int = 3000) -> Path:
     from pyarrow import parquet
 
     generator = np.random.default_rng(2)
-    tables = (pyarrow.Table.from_pandas(_units(generator, min(500_000, rows - low), areas)) for low in range(0, rows, 500_000))
+    tables = (
+        pyarrow.Table.from_pandas(_units(generator, min(500_000, rows - low), areas)) for low in range(0, rows, 500_000)
+    )
     first = next(tables)
     with parquet.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)
@@ -51,7 +56,12 @@ def poverty() -> tuple[pd.DataFrame, pd.DataFrame]:
     generator = np.random.default_rng(3)
     shares = generator.dirichlet(np.full(52, 3.0))
     sample, census = (
-        pd.DataFrame({"area": np.sort(generator.choice(52, rows, p=shares)), **{name: (generator.random(rows) < 0.3) * 1 for name in DUMMIES}})
+        pd.DataFrame(
+            {
+                "area": np.sort(generator.choice(52, rows, p=shares)),
+                **{name: (generator.random(rows) < 0.3) * 1 for name in DUMMIES},
+            }
+        )
         for rows in (17_199, 713_301)
     )
     eta = 9.2 + sample[DUMMIES].to_numpy() @ np.linspace(-0.2, 0.2, 9) + generator.normal(0, 0.12, 52)[sample["area"]]
@@ -61,4 +71,6 @@ def poverty() -> tuple[pd.DataFrame, pd.DataFrame]:
 def areas(count: int) -> pd.DataFrame:
     generator = np.random.default_rng(4)
     x, variance = generator.standard_normal(count), generator.uniform(0.3, 3, count)
-    return pd.DataFrame({"area": np.arange(count), "x": x, "v": variance, "y": generator.normal(1 + x, np.sqrt(1 + variance))})
+    return pd.DataFrame(
+        {"area": np.arange(count), "x": x, "v": variance, "y": generator.normal(1 + x, np.sqrt(1 + variance))}
+    )

@@ -10,13 +10,17 @@ from r_compare.suite import print_suite
 
 
 def _command(argv: Sequence[str]) -> int:
-    parser = console.Parser(prog="python -m r_compare", description="Fit a model in glmmsae and in R, and compare the two.")
+    parser = console.Parser(
+        prog="python -m r_compare", description="Fit a model in glmmsae and in R, and compare the two."
+    )
     console.add_model_arguments(parser, required=False)
     parser.add_argument("--variance", metavar="COLUMN", help="compare a Fay-Herriot fit with metafor")
     parser.add_argument("--rds", metavar="FILE", help="compare a model saved from R")
     parser.add_argument("--suite", action="store_true", help="run the parity suite")
     arguments = parser.parse_args(argv)
-    if arguments.suite + (arguments.rds is not None) + (arguments.formula is not None) != 1 or (arguments.formula is None) != (arguments.file is None):
+    if arguments.suite + (arguments.rds is not None) + (arguments.formula is not None) != 1 or (
+        arguments.formula is None
+    ) != (arguments.file is None):
         parser.error("give FORMULA and FILE, or --rds, or --suite")
     if arguments.suite:
         return int(not print_suite())

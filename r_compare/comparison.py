@@ -98,12 +98,16 @@ def worst(quantity: str, ours: Any, theirs: Any, tolerance: Any) -> Row:
     return f"{quantity} (worst)", ours[at], theirs[at], tolerance[at]
 
 
-def fixed_rows(model: Any, reference: Mapping[str, Any], coefficient: float = COEFFICIENT_TOLERANCE, se: float = SE_TOLERANCE) -> Iterator[Row]:
+def fixed_rows(
+    model: Any, reference: Mapping[str, Any], coefficient: float = COEFFICIENT_TOLERANCE, se: float = SE_TOLERANCE
+) -> Iterator[Row]:
     names = list(reference.get("names", model.params.index))
     if len(reference["beta"]) != len(model.params):
         yield "coefficient names", len(model.params), len(reference["beta"]), 0.0
         return
-    for name, ours, theirs, error in zip(names, model.params, reference["beta"], np.fmin(reference["se"], model.bse), strict=True):
+    for name, ours, theirs, error in zip(
+        names, model.params, reference["beta"], np.fmin(reference["se"], model.bse), strict=True
+    ):
         yield f"coefficient {name}", ours, theirs, coefficient * error
     for name, ours, theirs in zip(names, model.bse, reference["se"], strict=True):
         yield f"standard error {name}", ours, theirs, se * theirs
@@ -118,12 +122,16 @@ def _random_rows(model: MixedResults, reference: Mapping[str, Any]) -> Iterator[
         size = np.sqrt(theirs.diagonal() + 0.01 * unit**2 / (term.Z**2).mean(axis=0))
         sizes.setdefault(term.name, []).extend(size)
         for a, b in zip(*np.triu_indices(len(ours)), strict=True):
-            label = f"variance {name} {ours.index[a]}" if a == b else f"covariance {name} {ours.index[a]}, {ours.index[b]}"
+            label = (
+                f"variance {name} {ours.index[a]}" if a == b else f"covariance {name} {ours.index[a]}, {ours.index[b]}"
+            )
             yield label, ours.iat[a, b], theirs[a, b], RANDOM_TOLERANCE * size[a] * size[b]
     for (name, ours), theirs in zip(model.ranef().items(), list(dict(reference["modes"]).values()), strict=True):
         values = np.reshape(theirs["values"], (-1, len(theirs["levels"]))).T
         order = match_labels(ours.index.tolist(), theirs["levels"], name)
-        yield worst(f"conditional modes {name}", ours.to_numpy(), values[order], RANDOM_TOLERANCE * np.array(sizes[name]))
+        yield worst(
+            f"conditional modes {name}", ours.to_numpy(), values[order], RANDOM_TOLERANCE * np.array(sizes[name])
+        )
 
 
 def mixed_rows(model: MixedResults, reference: Mapping[str, Any]) -> list[Row]:
@@ -131,11 +139,21 @@ def mixed_rows(model: MixedResults, reference: Mapping[str, Any]) -> list[Row]:
     if np.isfinite(at_ours := reference.get("at_ours", [np.nan])[0]):
         rows.append((AT_OURS, model.llf, at_ours, LOGLIK_TOLERANCE))
     if list(model.params.index) != reference["names"]:
-        rows.append(("coefficient names", sum(map(str.__eq__, model.params.index, reference["names"])), len(reference["names"]), -1.0))
+        rows.append(
+            (
+                "coefficient names",
+                sum(map(str.__eq__, model.params.index, reference["names"])),
+                len(reference["names"]),
+                -1.0,
+            )
+        )
     rows += [*fixed_rows(model, reference), *_random_rows(model, reference)]
     if (dispersion := reference.get("dispersion")) is not None:
         name = {"gaussian": "variance Residual", "gamma": "variance 1 / shape"}.get(model.model.family.name, "size")
         rows.append((name, model.model.solution.dispersion, dispersion[0], RANDOM_TOLERANCE * dispersion[0]))
     fitted = np.asarray(reference["fitted"])
     spread = np.std(model.model.response.y)
-    return [*rows, worst("fitted values", model.fittedvalues.to_numpy(), fitted, 1e-3 * (spread + np.abs(fitted - fitted.mean())))]
+    return [
+        *rows,
+        worst("fitted values", model.fittedvalues.to_numpy(), fitted, 1e-3 * (spread + np.abs(fitted - fitted.mean()))),
+    ]

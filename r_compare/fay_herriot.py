@@ -19,12 +19,21 @@ def compare_fay_herriot(formula: str, data: Any, **options: Any) -> Comparison:
     model = results.model
     if results.method not in _METHODS or model.call["area_variance"] is not None:
         raise gs.InputError("metafor has no counterpart of method='adjusted' or of a known area_variance.")
-    job = formula_job(formula, model.design) | {"formula": "~" + formula.split("~", 1)[1], "kept": model.design.kept + 1}
+    job = formula_job(formula, model.design) | {
+        "formula": "~" + formula.split("~", 1)[1],
+        "kept": model.design.kept + 1,
+    }
     variances = model.variances[model.sampled]
-    reference = call("fay_herriot", job | {"y": model.y, "variances": variances, "sampled": model.sampled, "method": _METHODS[results.method]})
+    reference = call(
+        "fay_herriot",
+        job | {"y": model.y, "variances": variances, "sampled": model.sampled, "method": _METHODS[results.method]},
+    )
     rows: list[Row] = [(LOGLIK, results.llf, reference["loglik"][0], _TOLERANCE)] * (results.method in ("reml", "ml"))
     scale = reference["variance"][0] + variances.min()
-    rows += [*fixed_rows(results, reference, _TOLERANCE, _TOLERANCE), ("variance between areas", results.area_variance, reference["variance"][0], _TOLERANCE * scale)]
+    rows += [
+        *fixed_rows(results, reference, _TOLERANCE, _TOLERANCE),
+        ("variance between areas", results.area_variance, reference["variance"][0], _TOLERANCE * scale),
+    ]
     if results.transform is None:
         table = gs.small_area(results, mse="naive", interval=None).table[model.sampled]
         estimate = table["estimate"].to_numpy() - model.design.offset[model.sampled]

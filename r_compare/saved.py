@@ -46,5 +46,7 @@ def compare_rds(path: Any) -> Comparison:
     if not tight.program.startswith("lme4"):
         return tight
     rows = list(tight.table.drop(columns="difference").itertuples(index=False, name=None))
-    saved = [(f"saved {name}", *rest) for name, *rest in fixed_rows(model, found["saved"], _SAVED_COEFFICIENT, _SAVED_SE)]
+    saved = [
+        (f"saved {name}", *rest) for name, *rest in fixed_rows(model, found["saved"], _SAVED_COEFFICIENT, _SAVED_SE)
+    ]
     return Comparison.of(model, tight.program, rows + saved)

@@ -1,5 +1,6 @@
 """The embedded R: starting it, calling the functions of functions.R, and passing values as data."""
 
+import os
 import shutil
 import threading
 from collections.abc import Mapping
@@ -31,14 +32,23 @@ class RError(InputError):
 
 @cache
 def _functions() -> Any:
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
         rinterface.initr()
     except Exception as error:  # rpy2 raises several kinds, depending on what is missing
-        cause = "rpy2 is not installed" if isinstance(error, ModuleNotFoundError) else f"rpy2 cannot load R ({str(error)[:200]})"
+        cause = (
+            "rpy2 is not installed"
+            if isinstance(error, ModuleNotFoundError)
+            else f"rpy2 cannot load R ({str(error)[:200]})"
+        )
         cause = "R is not installed" if shutil.which("R") is None else cause
         raise RNotAvailable(f"r_compare needs R, and {cause}. {_INSTALL}") from error
+    finally:
+        # rpy2 exports R's library path. Python processes started later would load the system's libpython from it.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({} if library_path is None else {"LD_LIBRARY_PATH": library_path})
     base = rinterface.baseenv
     environment = base["new.env"](parent=base["asNamespace"]("stats"))
     source = resources.files("r_compare").joinpath("functions.R").read_text(encoding="utf-8")
@@ -70,7 +80,11 @@ def to_r_value(value: Any) -> Any:
         return base["as.logical"](to_r_value(value.values))
     if isinstance(value, pd.DataFrame):
         matrix = base["matrix"](to_r_value(value.to_numpy(np.float64).ravel("F")), len(value))
-        return matrix if isinstance(value.columns, pd.RangeIndex) else base["colnames<-"](matrix, to_r_value(list(map(str, value.columns))))
+        return (
+            matrix
+            if isinstance(value.columns, pd.RangeIndex)
+            else base["colnames<-"](matrix, to_r_value(list(map(str, value.columns))))
+        )
     if isinstance(value, Mapping):
         present = {name: part for name, part in value.items() if part is not None}
         listed = r.ListSexpVector([to_r_value(part) for part in present.values()])
@@ -79,7 +93,11 @@ def to_r_value(value: Any) -> Any:
     if isinstance(value, str) or (isinstance(value, list) and all(isinstance(item, str) for item in value)):
         return r.StrSexpVector([value] if isinstance(value, str) else value)
     array = np.atleast_1d(value)
-    return r.BoolSexpVector(array.tolist()) if array.dtype == bool else r.FloatSexpVector(array.astype(np.float64).tolist())
+    return (
+        r.BoolSexpVector(array.tolist())
+        if array.dtype == bool
+        else r.FloatSexpVector(array.astype(np.float64).tolist())
+    )
 
 
 def _from_r_value(value: Any) -> Any:
@@ -90,7 +108,11 @@ def _from_r_value(value: Any) -> Any:
     if value.typeof == r.RTYPES.VECSXP:
         parts, names = [_from_r_value(part) for part in value], r.baseenv["names"](value)
         return parts if names.typeof == r.RTYPES.NILSXP else dict(zip(names, parts, strict=True))
-    return list(value) if value.typeof == r.RTYPES.STRSXP else np.array(r.baseenv["as.numeric"](value).memoryview(), dtype=np.float64)
+    return (
+        list(value)
+        if value.typeof == r.RTYPES.STRSXP
+        else np.array(r.baseenv["as.numeric"](value).memoryview(), dtype=np.float64)
+    )
 
 
 def call(function: str, *arguments: Any, convert: bool = True) -> Any:
@@ -104,7 +126,9 @@ def call(function: str, *arguments: Any, convert: bool = True) -> Any:
             return _from_r_value(found[0]) if convert else found[0]
     if found[0].startswith("missing package: "):
         package = found[0].split()[-1]
-        raise RNotAvailable(f"R lacks the package {package}. Install r-cran-{package.lower()}, or in R: install.packages({package!r})")
+        raise RNotAvailable(
+            f"R lacks the package {package}. Install r-cran-{package.lower()}, or in R: install.packages({package!r})"
+        )
     raise RError(f"R says: {found[0]}")
 
 
@@ -116,7 +140,9 @@ def columns_for_r(frame: pd.DataFrame, names: list[str]) -> dict[str, Any]:
 def frame_from_r(columns: Mapping[str, Any]) -> pd.DataFrame:
     def convert(column: Mapping[str, Any]) -> Any:
         if "codes" in column:
-            return pd.Categorical.from_codes(np.nan_to_num(column["codes"]).astype(int) - 1, column["levels"], bool(column["ordered"][0]))
+            return pd.Categorical.from_codes(
+                np.nan_to_num(column["codes"]).astype(int) - 1, column["levels"], bool(column["ordered"][0])
+            )
         values = np.where(np.isnan(column["values"]), np.nan, column["values"])  # R's NA is a signalling NaN
         return pd.array(values, dtype="Float64").astype("boolean") if column["logical"][0] else values
 

@@ -14,7 +14,12 @@ def simulated_data() -> pd.DataFrame:
     generator = np.random.default_rng(2015)
     area = np.repeat(np.arange(30), np.tile([1, 2, 6, 12, 20, 40], 5))
     n, normal = len(area), generator.standard_normal
-    x, z, cluster, rater = normal(n), generator.uniform(1, 5, n), generator.integers(3, size=n), generator.integers(9, size=n)
+    x, z, cluster, rater = (
+        normal(n),
+        generator.uniform(1, 5, n),
+        generator.integers(3, size=n),
+        generator.integers(9, size=n),
+    )
     effect = 0.7 * normal(30)[area]
     eta, slope = 0.6 * x + effect, x * (0.4 * normal(30)[area] + 0.4 * effect)
     nested, crossed = 0.6 * normal((30, 3))[area, cluster], 0.6 * normal(9)[rater]

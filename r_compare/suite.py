@@ -42,12 +42,21 @@ REAL: list[tuple[str, Case]] = [
 
 def run_suite() -> Iterator[tuple[str, Comparison]]:
     simulated = simulated_data()
-    named = [(name, r_dataset(name), case) for name, case in REAL] + [("simulated", simulated, case) for case in CASES.values()]
+    named = [(name, r_dataset(name), case) for name, case in REAL] + [
+        ("simulated", simulated, case) for case in CASES.values()
+    ]
     for name, data, (formula, options) in named:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gs.SingularFitWarning)
             found = compare(formula, data, **options)
-        yield f"{name}: `{formula}`" + "".join(f", {value}" if key in ("family", "link", "method") else f", {key}={value}" for key, value in options.items()), found
+        yield (
+            f"{name}: `{formula}`"
+            + "".join(
+                f", {value}" if key in ("family", "link", "method") else f", {key}={value}"
+                for key, value in options.items()
+            ),
+            found,
+        )
 
 
 def parity_row(label: str, found: Comparison) -> str:
@@ -64,7 +73,9 @@ def parity_row(label: str, found: Comparison) -> str:
 
 
 def print_suite() -> bool:
-    print("| model | against | log-likelihood | coefficients, in SE | SE, % | verdict |\n| --- | --- | --- | --- | --- | --- |")
+    print(
+        "| model | against | log-likelihood | coefficients, in SE | SE, % | verdict |\n| --- | --- | --- | --- | --- | --- |"
+    )
     verdicts = []
     for label, found in run_suite():
         print(parity_row(label, found), flush=True)

@@ -18,7 +18,6 @@ from glmmsae.mixed.inputs import whitening
 from glmmsae.mixed.intercept import InterceptLikelihood
 from glmmsae.mixed.sampling import binomial_quantile
 
-
 _SMALLEST_SD = 1e-3
 
 
@@ -113,7 +112,9 @@ class _LogNormal(_Regression):
             raise InputError(f"The sampling variances in {self.column!r} must be positive.")
         basis = whitening(X)
         X = X @ basis
-        model = TwoLevelModel(self.sampling, lambda values, _: _Normal(X @ values[:-1], values[-1] ** 2), self.estimator)
+        model = TwoLevelModel(
+            self.sampling, lambda values, _: _Normal(X @ values[:-1], values[-1] ** 2), self.estimator
+        )
 
         def objective(values: Floats) -> tuple[float, Floats]:
             found, sd = model.by_quadrature(y, values, data), values[-1]

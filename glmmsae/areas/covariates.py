@@ -4,7 +4,7 @@ Equation numbers are those of Erciulescu (2015). Several covariates are handled 
 uncorrelated both within and between areas, where each is the paper's single covariate.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 

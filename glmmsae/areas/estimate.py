@@ -53,10 +53,18 @@ def small_area(
             f"The estimate is not finite for {listing(faulty)}. Look for covariates far outside the sample's range, an "
             "indicator that is undefined, or a negative Box-Cox power, under which the mean is infinite."
         )
-    naive, taylor, guard = (None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard))
+    naive, taylor, guard = (
+        None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard)
+    )
     plan = plan.joined(Plan(terms=taylor is not None))
     evidence = Evidence(
-        observed.estimate[0], naive, taylor, problem.range, run_bootstrap(runner, plan) if plan.replicates else None, guard)
+        observed.estimate[0],
+        naive,
+        taylor,
+        problem.range,
+        run_bootstrap(runner, plan) if plan.replicates else None,
+        guard,
+    )
     found = None if mse is None else mse.compute(evidence, runner)
     shown = "None" if population is None else repr(population)
     settings = Settings(

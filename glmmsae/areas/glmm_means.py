@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.areas.cells import Cells, Sums, Task
+from glmmsae.areas.cells import Cells, Sums
 from glmmsae.areas.covariates import CovariateState, NormalCovariates
 from glmmsae.areas.coverage import Coverage
 from glmmsae.areas.indicators import Indicator
@@ -17,7 +17,7 @@ from glmmsae.areas.integrals import Integral, Posterior, Rule, posterior
 from glmmsae.areas.predictor import Pending, Predictor
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, VARIANCE, InterceptModel
-from glmmsae.arrays import Floats, Ints, block_sums, normal_grid, ratio
+from glmmsae.arrays import Floats, block_sums, normal_grid, ratio
 from glmmsae.mixed.sampling import draw_total
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_variance, lifted_variance
@@ -72,7 +72,9 @@ class GeneralisedMeans(Predictor):
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
         model, values, state, truth = self.model, estimates.values, estimates.covariates, samples.truth
         survey, beta = model.survey, values[:, : model.p]
-        found = posterior(model.family, survey, samples.columns, samples.y, beta, values[:, VARIANCE], values[:, DISPERSION])
+        found = posterior(
+            model.family, survey, samples.columns, samples.y, beta, values[:, VARIANCE], values[:, DISPERSION]
+        )
         tasks: dict[str, Integral] = {}
         if terms or not self.plugin:
             tasks["posterior"] = self._integral(values, state, found.rule, terms and not self.about_zero)
@@ -139,7 +141,9 @@ class GeneralisedMeans(Predictor):
         leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.model.p])
         return slope[:, :, None] * context.covariates.means.swapaxes(0, 1), slope**2 * leading.T, slope**2 * full.T
 
-    def _about_posterior(self, context: _Context, sums: Sums, total: Floats, posterior_variance: Floats, known: Floats) -> tuple[Floats, ...]:
+    def _about_posterior(
+        self, context: _Context, sums: Sums, total: Floats, posterior_variance: Floats, known: Floats
+    ) -> tuple[Floats, ...]:
         """The exact posterior variance, plus Prasad and Rao's g2 and g3 for the working model at the modes."""
         found, variance, slope = context.posterior, context.values[:, VARIANCE], sums[1]
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
@@ -159,7 +163,9 @@ class GeneralisedMeans(Predictor):
         taylor = naive + np.maximum(correction, -posterior_variance / 2)
 
         # Where the link is close to a log, the MSE is convex in the parameters, so their errors inflate its estimate.
-        rare = np.minimum(total, self.coverage.units[:, None] - total) if self.model.family.name == "binomial" else total
+        rare = (
+            np.minimum(total, self.coverage.units[:, None] - total) if self.model.family.name == "binomial" else total
+        )
         convexity = np.clip(2 * ratio(slope, rare) - 1, 0, 1) ** 2
         taylor /= 1 + convexity * (ratio(g2, rare**2) + rest**3 * variance_of_variance * variance / (2 * lifted))
         guard = _guard(slope, found.information, variance, variance_of_variance)

@@ -58,7 +58,13 @@ class Predictor(ABC):
             )
 
         return Predictions(
-            joined("estimate", 1), joined("truth", 1), joined("leading", 2), joined("naive", 2), joined("taylor", 2), joined("guard", 2))
+            joined("estimate", 1),
+            joined("truth", 1),
+            joined("leading", 2),
+            joined("naive", 2),
+            joined("taylor", 2),
+            joined("guard", 2),
+        )
 
 
 class UnitProblem(Problem):

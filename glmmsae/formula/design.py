@@ -311,7 +311,9 @@ def _random_term(
     bar: Bar, values: Mapping[Node, Value], parts: list[Factor], contrasts: Mapping[str, Any] | None
 ) -> RandomTerm:
     # As in lme4, contrasts= is for the fixed effects. A key that ends in "|" is for random terms.
-    recipe = plan_matrix(bar.effects, values, {name[:-1]: given for name, given in (contrasts or {}).items() if name.endswith("|")})
+    recipe = plan_matrix(
+        bar.effects, values, {name[:-1]: given for name, given in (contrasts or {}).items() if name.endswith("|")}
+    )
     if len(recipe.owners) > limits.EFFECTS_PER_ROW:
         raise InputError(
             f"{bar.text()} has {len(recipe.owners):,} effects per level; the limit is {limits.EFFECTS_PER_ROW}."

@@ -128,7 +128,13 @@ class Evaluator:
             _signature(function).bind(*positional, **keywords)
         except TypeError as error:
             raise InputError(str(error)) from error
-        return function(*positional, **keywords)
+        value = function(*positional, **keywords)
+        names = [part.name if isinstance(part, Name) else "" for part in node.arguments] + [
+            name for name, _ in node.keywords
+        ]
+        if _function_name(node) == "cbind" and any(names) and len(names) == len(value.suffixes):
+            return Numeric(value.values, tuple(names))  # as in R, columns are named after plain or named arguments
+        return value
 
     def _operate(self, node: Call, operands: list[Value]) -> Value:
         operator, first, last = node.function, operands[0], operands[-1]

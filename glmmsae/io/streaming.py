@@ -134,7 +134,7 @@ def _text_chunks(file: Path, columns: list[str], text: Collection[str], rows: in
             encoding="utf8" if encoding.startswith("utf-8") else encoding, skip_rows=at + 1, column_names=names
         ),
         csv.ParseOptions(
-            delimiter,
+            delimiter=delimiter,
             newlines_in_values=True,
             invalid_row_handler=lambda row: "error" if row.text.strip(delimiter + " \t") else "skip",
         ),

@@ -132,7 +132,9 @@ def update(
         arguments["subset"] = np.isin(np.arange(len(model.design.frame)), model.design.rows)
     text = model.design.formula.text() if formula is None else update_formula(model.design.formula, formula)
     if arguments["contrasts"]:
-        arguments["contrasts"] = {name: value for name, value in arguments["contrasts"].items() if name.removesuffix("|") in text}
+        arguments["contrasts"] = {
+            name: value for name, value in arguments["contrasts"].items() if name.removesuffix("|") in text
+        }
     new = MixedModel(
         specify(text, **{"link": None, **arguments, **changes}), model.design.frame if data is None else as_frame(data)
     )

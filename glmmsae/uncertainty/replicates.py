@@ -128,7 +128,10 @@ def run_bootstrap(runner: Runner, plan: Plan) -> Replicates:
         boundary += int((fits[0].boundary & keep).sum())
         for level, found in zip(levels, predictions, strict=False):
             level.append(
-                tuple(None if part is None else part[keep] for part in (found.estimate, found.truth, found.analytic, found.guard))
+                tuple(
+                    None if part is None else part[keep]
+                    for part in (found.estimate, found.truth, found.analytic, found.guard)
+                )
             )
         if len(predictions) > 2:
             squares = np.ma.masked_array([found.error[keep] ** 2 for found in predictions[1:]])
