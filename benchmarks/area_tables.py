@@ -59,7 +59,7 @@ _PG = {
         "uncorrected, true shapes": "-13.3 -16.9 -18.3 -17.3 -16.6  -11.9 -11.5 -12.6 -11.1 -8.7",
     },
     "4": {
-        "Taylor": "39.5 20.6 20.0 22.0 58.6  36.9 20.3 17.8 14.5 9.4",
+        "Taylor, g2 at zero": "39.5 20.6 20.0 22.0 58.6  36.9 20.3 17.8 14.5 9.4",
         "PB": "42.5 29.1 27.3 25.2 21.6  37.3 22.8 20.8 18.4 13.0",
         "uncorrected": "40.2 29.2 27.6 26.0 21.1  35.8 23.7 22.0 21.1 14.8",
         "NPB": "47.4 33.2 31.5 29.3 25.8  38.3 24.1 22.2 19.8 15.0",
@@ -83,6 +83,8 @@ def _pg_sample(table: str, method: str, generator: np.random.Generator, number: 
     }  # fmt: skip
     # The number of replicates matters only to Table 4, which is about the estimators' spread.
     chosen = {name: option for name, option in methods.items() if name in _PG[table]}
+    # Table 4's Taylor row drops g3 at a zero variance, although Table 1's does not.
+    chosen["Taylor, g2 at zero"] = gs.mse.Taylor(zero_variance="g2")
     return _mses(model, chosen, theta, replicates=250 if table == "1" else 30, seed=number)
 
 
@@ -103,7 +105,8 @@ def pfeffermann_glickman_cells(samples: int, tables: tuple[str, ...] = tuple(_SH
                         yield Cell(f"PG {shown}", f"{method}, {name}, variance {_PSI[3 * at]}", ours, paper, 10_000)
 
 
-# Chen and Lahiri (2003): relative bias in area 12, by formula and then with g2 at a zero variance.
+# Chen and Lahiri (2003): relative bias in area 12. Apart from the naive one, the first figures average only the samples
+# with a positive variance estimate; the second ones add the rest, with g2.
 _CL_METHODS = {
     "naive": gs.mse.Naive, "PR": gs.mse.Taylor, "JLW": gs.mse.Jackknife, "CL-1": gs.mse.WeightedJackknife,
     "CL-2": partial(gs.mse.WeightedJackknife, "leverage"), "ACL-1": gs.mse.ApproximateJackknife,
@@ -136,7 +139,7 @@ def _cl_sample(leverage: float, last: float, generator: np.random.Generator, num
     found = _mses(model, {name: method() for name, method in _CL_METHODS.items()}, theta)
     ruled = {name: method(zero_variance="g2") for name, method in list(_CL_METHODS.items())[1:]}
     again = _mses(model, ruled, theta) if model.singular else found
-    return found | {f"{name}, g2 at zero": again[name] for name in ruled}
+    return found | {f"{name}, g2 at zero": again[name] for name in ruled} | {"positive": np.array(not model.singular)}
 
 
 def chen_lahiri_cells(samples: int, designs: Any = _CL) -> Iterator[Cell]:
@@ -147,7 +150,10 @@ def chen_lahiri_cells(samples: int, designs: Any = _CL) -> Iterator[Cell]:
             partial(_cl_sample, leverage, last), samples, 5
         )
         for name, paper in zip(names, _CL[table, leverage, last].split(), strict=True):
-            ours = relative_bias(found[name][:, -1], found["error"][:, -1])
+            counted = found["positive"] | (name == "naive" or "g2" in name)
+            ours = statistic_of(
+                lambda mse, errors, own: 100 * (mse[own].mean() / errors.mean() - 1), found[name][:, -1], found["error"][:, -1], counted
+            )
             yield Cell(f"CL {table}", f"leverage {leverage}, variance {last}, {name}", ours, float(paper), 10_000)
 
 

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # always float64; numpy's stubs lose that through linalg and bincount
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
 def floats(values: Any) -> Floats:
     """A writable C-ordered float array: any other layout would make numba compile the kernel again."""
-    return np.require(values, np.float64, ["C", "W", "E"])
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def block_starts(sorted_codes: Ints, n_blocks: int) -> Ints:
@@ -28,6 +29,10 @@ def block_sums(values: Floats, starts: Ints, axis: int = -1) -> Floats:
     if len(filled):
         sums[..., filled] = np.add.reduceat(values, starts[filled], axis=-1)
     return np.moveaxis(sums, -1, axis)
+
+
+def group_sums(codes: Ints, values: Any, n_groups: int = 0) -> Floats:
+    return np.bincount(codes, values, n_groups).astype(np.float64, copy=False)
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:

@@ -8,7 +8,7 @@ from glmmsae.area_level.problem import AreaSample, refuse_unit_level_arguments
 from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, subset
 from glmmsae.areas.indicators import AVERAGE, Mean
 from glmmsae.areas.request import Request, Rows
-from glmmsae.arrays import Floats, Ints
+from glmmsae.arrays import Bools, Floats, Ints
 from glmmsae.errors import InputError
 from glmmsae.streams import stream
 from glmmsae.uncertainty import protocol
@@ -40,8 +40,8 @@ class TwoLevelProblem(Problem):
         self.difference_step = 0.05 if self.quadrature else 0.5
         self._reference: tuple[Floats, Floats] | None = None
 
-    def _on_boundary(self, values: Floats) -> np.ndarray:
-        return (values <= self.lower_bounds + 2e-8).any(axis=1)
+    def _on_boundary(self, values: Floats) -> Bools:
+        return np.asarray((values <= self.lower_bounds + 2e-8).any(axis=1))
 
     def _posterior(self, y: Floats, parameters: Floats) -> Posterior:
         return (self.model.by_quadrature if self.quadrature else self.model.by_kernel)(y, parameters, self.data)
@@ -60,7 +60,7 @@ class TwoLevelProblem(Problem):
                 rows.append(self.model.estimate(y, data))
             except (ArithmeticError, ValueError):
                 rows.append(np.full(len(self.lower_bounds), np.nan))
-        failed = ~np.isfinite(rows).all(axis=1)
+        failed = ~np.asarray(np.isfinite(rows).all(axis=1))
         values = np.where(failed[:, None], self.fitted.values, rows)
         return Estimates(values, failed, self._on_boundary(values))
 

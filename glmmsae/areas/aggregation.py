@@ -12,7 +12,7 @@ from glmmsae.areas.indicators import OTHER, SUM
 from glmmsae.areas.labels import sorted_positions
 from glmmsae.areas.request import Rows
 from glmmsae.areas.result import SmallAreaResults
-from glmmsae.arrays import Floats, Ints, ratio
+from glmmsae.arrays import Floats, Ints, group_sums, ratio
 from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
 from glmmsae.formula.values import factor_of, match_labels
 from glmmsae.streams import stream
@@ -69,7 +69,7 @@ class _Regions:
         self.sizes = rows.sizes if sizes is None else _numbers(sizes, rows.areas, "sizes")
         if self.sizes is None or (self.sizes <= 0).any():
             raise InputError("Combining areas needs each one's population. Give sizes= as positive numbers by area.")
-        self.region_sizes = np.bincount(self.codes, self.sizes)
+        self.region_sizes = group_sums(self.codes, self.sizes)
         shares = [np.ones(m) if kind == SUM else self.sizes / self.region_sizes[self.codes] for kind in rows.combines]
         self.matrix = sparse.block_diag(
             [sparse.csr_array((part, (self.codes, np.arange(m)))) for part in shares], format="csr"
@@ -102,7 +102,7 @@ def _derived(
     interval = settings.interval if isinstance(settings.interval, Wald | None) else Percentile()
     settings = replace(settings, mse=settings.mse and mse, interval=interval, steps=(*settings.steps, step))
     evidence = Evidence(estimate, None, None, bounds, found)
-    return SmallAreaResults(results.model, rows, evidence, settings, settings.mse and mse.from_evidence(evidence))
+    return SmallAreaResults(results.model, rows, evidence, settings, None if settings.mse is None else mse.from_evidence(evidence))
 
 
 def roll_up(results: SmallAreaResults, regions: Any, sizes: Any) -> SmallAreaResults:
@@ -113,7 +113,7 @@ def roll_up(results: SmallAreaResults, regions: Any, sizes: Any) -> SmallAreaRes
         combine.labels,
         rows.indicators,
         rows.combines,
-        np.bincount(combine.codes, rows.n),
+        group_sums(combine.codes, rows.n),
         combine.region_sizes,
         combine(rows.direct),
         direct_se,

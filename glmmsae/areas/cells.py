@@ -93,7 +93,7 @@ class CellStore:
         self.rows += len(local)
         local, values = collapse(local, values)
         self._chunks.append((self.n_cells, codes, block_starts(local, len(codes))))
-        self._file.write(np.ascontiguousarray(values.T))
+        self._file.write(np.ascontiguousarray(values.T).data)
         self.width, self.n_cells = len(values), self.n_cells + len(local)
 
     def finish(self, positions: Ints, n_areas: int) -> None:
@@ -120,7 +120,7 @@ class CellStore:
         for first, part in spans:
             if len(part):
                 self._file.seek(first * self.width * 8)
-                self._file.readinto(rows[filled : filled + len(part)])
+                self._file.readinto(rows[filled : filled + len(part)].data)
             filled += len(part)
         if len(spans) > 1 and self.n_cells < 0.8 * self.rows:
             areas, values = collapse(areas, rows.T)

@@ -54,7 +54,7 @@ class NormalCovariates:
         freedom = len(areas)
         if k is not None:
             squares = squares + (k * (auxiliary - means)) @ (auxiliary - means).swapaxes(1, 2)  # (4.25)
-            freedom -= np.count_nonzero((k == 0) & (self.counts > 0))
+            freedom -= int(np.count_nonzero((k == 0) & (self.counts > 0)))
         loadings = _root(squares / freedom) if self.redraws else np.zeros(squares.shape)
         error = (
             np.zeros((1, len(self.counts), 1)) if k is None else ratio(1.0, self.counts + k)[None, :, None]
@@ -80,7 +80,7 @@ class NormalCovariates:
         areas = np.concatenate([self.survey.areas, np.flatnonzero(k)])
         order = np.argsort(areas, kind="stable")
         weights = np.concatenate([np.ones(x.shape[2]), k[k > 0]])[order]
-        rows = np.concatenate([x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, np.count_nonzero(k)))], axis=2)
+        rows = np.concatenate([x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, int(np.count_nonzero(k))))], axis=2)
         unmix = np.linalg.inv(loadings)
         nested = NestedError(np.ones((1, 1, len(order))), weights, block_starts(areas[order], len(k)), "reml")
         fits = nested.fit((unmix @ rows[:, :, order]).reshape(n_fits * q, -1))

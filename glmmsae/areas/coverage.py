@@ -151,7 +151,7 @@ def _chunks(census: Census, compiler: _Compiler) -> Iterator[tuple[pd.DataFrame,
     groupings = [part for term in design.terms for part in term.bar.grouping]
     labels = [node.name for node in (*compiler.area.nodes, *groupings) if isinstance(node, Name)]
     covariates = design.columns_read(*design.recipe.terms.variables, *design.offsets)
-    labels = [name for name in labels if name not in covariates] + [census.id] * (census.id is not None)
+    labels = [name for name in labels if name not in covariates] + ([census.id] if census.id else [])
     text = [name for name in columns if name in design.frame and design.frame[name].dtype.kind not in "iufb"]
     for frame in read_chunks(census.frame_or_path, columns, labels, text, size):
         yield frame, None if census.counts is None else numbers_of(census.counts, frame, "counts", _CENSUS)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmsae.areas.indicators import OTHER, SUM, Gini, Indicator, Quantile, as_indicators, indicator_names
 from glmmsae.areas.labels import sorted_positions
-from glmmsae.arrays import Floats, Ints, ratio
+from glmmsae.arrays import Floats, Ints, group_sums, ratio
 from glmmsae.errors import DroppedRowsWarning, InputError, listing, warn
 from glmmsae.formula.values import as_frame, column_of, factor_of, numbers_of
 
@@ -35,7 +35,7 @@ class DirectSample:
     clusters: Ints | None = None  # numbered across strata
 
     def _sum(self, values: Floats) -> Floats:
-        return np.bincount(self.areas, values, self.n_areas)
+        return group_sums(self.areas, values, self.n_areas)
 
     @property
     def _weights(self) -> Floats:
@@ -99,13 +99,12 @@ class DirectSample:
                 mean_distance = y * (2 * np.cumsum(shares) - 1) + mean - 2 * np.cumsum(shares * y)
                 influence[rows] = ratio(mean_distance - estimate[area] * (mean + y), mean)
         se = np.sqrt(self._variance(influence / sizes[self.areas]))
-        for area, rows in groups if isinstance(indicator, Quantile) else []:
+        if isinstance(indicator, Quantile):
             # Woodruff: the interval for the share below the quantile, read back through the distribution.
-            shares = self._weights[rows] / sizes[area]
-            ends = np.interp(
-                indicator.q + np.array([-1.96, 1.96]) * se[area], np.cumsum(shares) - shares / 2, self.y[rows]
-            )  # type: ignore[attr-defined]
-            se[area] = (ends[1] - ends[0]) / 3.92
+            for area, rows in groups:
+                shares = self._weights[rows] / sizes[area]
+                ends = indicator.q + np.array([-1.96, 1.96]) * se[area]
+                se[area] = np.ptp(np.interp(ends, np.cumsum(shares) - shares / 2, self.y[rows])) / 3.92
         return estimate, se if isinstance(indicator, Quantile | Gini) else np.full(self.n_areas, np.nan)
 
     def weighted_total(self) -> tuple[Floats, Floats]:

@@ -143,7 +143,7 @@ class SmallAreaResults:
     @property
     def monte_carlo_se(self) -> pd.Series | None:
         """The simulation error of a bootstrap MSE, in the table's order."""
-        return self._series(self._mse and self._mse.monte_carlo_se, "monte_carlo_se")
+        return self._series(None if self._mse is None else self._mse.monte_carlo_se, "monte_carlo_se")
 
     @property
     def best_second_level(self) -> float | None:

@@ -125,7 +125,7 @@ class InterceptModel(UnitModel):
         eta = survey.linear_predictor(survey.sample.columns, values[:, : self.p])[0]
         variance = np.maximum(family.variance(family.mean(eta), values[0, DISPERSION]), 1e-300)
         information = np.bincount(survey.areas, survey.weights * family.mean_slope(eta) ** 2 / variance)
-        return float(np.sqrt(0.5 / max(information @ information, 1e-2 * (not family.is_linear))))
+        return float(np.sqrt(0.5 / max(float(information @ information), 1e-2 * (not family.is_linear))))
 
     def _from_solutions(self, solutions: list[Solution | None]) -> Estimates:
         filled = [solution or self.solution for solution in solutions]

@@ -288,7 +288,7 @@ def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory])
         raise InputError(f"{listing(np.array(recipe.names)[~np.isfinite(scale)])} is too large to square. Rescale it.")
     if not len(scale) or (scale.all() and np.linalg.eigvalsh(cross_product / np.outer(scale, scale))[0] > 1e-9):
         return np.arange(X.shape[1])
-    triangle = np.linalg.qr(X / np.where(scale > 0, scale, 1), mode="r")
+    triangle = np.asarray(np.linalg.qr(X / np.where(scale > 0, scale, 1), mode="r"))
     basis, kept = np.empty((len(triangle), 0)), []
     for position, column in enumerate(triangle.T):
         rest = column - basis @ (basis.T @ column)

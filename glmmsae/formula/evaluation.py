@@ -132,7 +132,8 @@ class Evaluator:
         names = [part.name if isinstance(part, Name) else "" for part in node.arguments] + [
             name for name, _ in node.keywords
         ]
-        if _function_name(node) == "cbind" and any(names) and len(names) == len(value.suffixes):
+        is_bound = _function_name(node) == "cbind" and any(names)
+        if is_bound and isinstance(value, Numeric) and len(names) == len(value.suffixes):
             return Numeric(value.values, tuple(names))  # as in R, columns are named after plain or named arguments
         return value
 
@@ -172,7 +173,8 @@ class Evaluator:
         factors = [as_factor(operand, "the operand") for operand in (first, last)]
         if node.function in ("==", "!=", "%in%"):
             longer = max(factors, key=_length)
-            return tuple(np.append(_positions(factor, longer), -1)[factor.codes] for factor in factors)
+            left, right = (np.append(_positions(factor, longer), -1)[factor.codes] for factor in factors)
+            return left, right
         if "order" not in memory:
             memory["order"] = next((factor.labels for factor in factors if factor.ordered), None)
         order = memory["order"] or sorted({level for factor in factors for level in factor.levels}, key=collation_key)

@@ -114,7 +114,7 @@ def missing(value: Value) -> Bools:
     if isinstance(value, Factor):
         return value.codes < 0
     absent = np.isnan(value.values)
-    return absent if absent.ndim == 1 else absent.any(axis=1)
+    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
 def take(value: Value, rows: Any) -> Value:
@@ -205,7 +205,7 @@ def match_labels(new: Sequence[Any], known: Sequence[Any], name: str) -> Ints:
     by_number: dict[tuple[bool, Any], list[int]] = {}
     for position, label in enumerate(known):
         by_number.setdefault((isinstance(label, str), _as_number(label)), []).append(position)
-    for index in np.flatnonzero(positions < 0):
+    for index in np.flatnonzero(positions < 0).tolist():
         number = _as_number(new[index])
         found = [] if number is None else by_number.get((not isinstance(new[index], str), number), [])
         if len(found) > 1:

@@ -79,10 +79,8 @@ def parquet_chunks(path: Path, columns: list[str] | None, text: Collection[str],
     """Folders named key=value give a column, as Spark and pyarrow write them."""
     parquet, arrow = (optional_module(name, "parquet", "Reading Parquet") for name in ("pyarrow.parquet", "pyarrow"))
     files = _parquet_files(path)
-    keys = [
-        dict(map(unquote, part.split("=", 1)) for part in file.relative_to(path).parent.parts if "=" in part)
-        for file in files
-    ]  # type: ignore[misc]
+    folders = [file.relative_to(path).parent.parts for file in files]
+    keys = [{key: unquote(value) for key, sign, value in (part.partition("=") for part in own) if sign} for own in folders]
     reader = ColumnReader(path.name, ".", None, text)
     typed = {
         name: arrow.array(

@@ -86,9 +86,8 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
         if pd.isna(value):
             return None
         # Excel keeps 15 digits, so longer codes go in as text.
-        if isinstance(value, int | float | np.number | np.bool_) and abs(value) < (
-            np.inf if isinstance(value, float) else 1e15
-        ):
+        largest = np.inf if isinstance(value, float) else 1e15
+        if isinstance(value, int | float | np.number | np.bool_) and abs(float(value)) < largest:
             return value
         text = WriteOnlyCell(sheet, str(value))
         text.data_type = "s"

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from glmmsae import limits
-from glmmsae.arrays import Floats
+from glmmsae.arrays import Bools, Floats
 from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.formula.design import Design
 from glmmsae.mixed.inputs import Inputs, Solution
@@ -103,14 +103,14 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
     return None
 
 
-def _separating_columns(design: Design, inputs: Inputs, side: Floats, pinned: Floats, used: Floats) -> str | None:
+def _separating_columns(design: Design, inputs: Inputs, side: Floats, pinned: Bools, used: Bools) -> str | None:
     """Looks for coefficients that leave the other rows alone and move every pinned row towards its own bound."""
     X = inputs.X[used] @ inputs.basis
-    free = X[~pinned.astype(bool)]
+    free = X[~pinned]
     directions = linalg.null_space(free.T @ free, rcond=1e-11) if len(free) else np.eye(X.shape[1])
     if not directions.size:
         return None
-    moves = np.unique((X @ directions * side[:, None])[pinned.astype(bool)].round(10), axis=0)
+    moves = np.unique((X @ directions * side[:, None])[pinned].round(10), axis=0)
     found = optimize.linprog(-moves.mean(axis=0), A_ub=-moves, b_ub=np.zeros(len(moves)), bounds=(-1, 1))
     if not found.success or (moves @ found.x).max() < 1e-5:
         return None

@@ -91,7 +91,7 @@ class _Search:
         deviance = found.deviance
         if self.inputs.method == "adjusted":
             sd = x[self.theta.start] * self.bases[0].item()
-            deviance -= np.log(sd**2)
+            deviance -= float(np.log(sd**2))
             gradient[self.theta.start] -= 2 / x[self.theta.start]
         return (deviance, gradient) if np.isfinite(gradient).all() else (np.inf, x)
 

@@ -60,7 +60,7 @@ class Inputs:
         """Engines work with X @ basis, so that neither results nor warnings depend on units."""
         return whitening(self.X)
 
-    @property
+    @cached_property
     def is_random_intercept(self) -> bool:
         return len(self.terms) == 1 and self.terms[0].width == 1 and bool((self.terms[0].Z == 1).all())
 
@@ -108,11 +108,13 @@ def lower_root(root: Floats) -> Floats:
     """The lower-triangular F with a non-negative diagonal and F F' = root root', also when that is singular."""
     if len(root) == 1:
         return np.abs(root)
-    factor = np.linalg.qr(root.T, mode="r").T
+    factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return factor * np.where(np.diag(factor) < 0, -1.0, 1.0) + 0.0
 
 
 def is_singular(inputs: Inputs, solution: Solution) -> bool:
+    if inputs.is_random_intercept:
+        return solution.factors[0].item() < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
     return any(
         np.linalg.svd(np.linalg.solve(term.basis, factor), compute_uv=False)[-1]
         < SINGULAR_TOLERANCE * effect_unit(inputs, solution)

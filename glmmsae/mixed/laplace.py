@@ -81,7 +81,7 @@ class GeneralisedLikelihood:
                 break
         else:
             return None
-        penalised, last = loglik - u @ u / 2, False
+        penalised, last = float(loglik - u @ u / 2), False
         for _ in range(400):
             curvature = rows[OBSERVED]
             newton = layout.factorise(Z, curvature, layout.cells)
@@ -91,7 +91,7 @@ class GeneralisedLikelihood:
                     return None
             gradient = layout.to_effects(Z, rows[SCORE]) - u
             step, beta_step, fixed_step = newton.solve(gradient), np.zeros(len(beta)), np.zeros(len(eta))
-            decrement = step @ gradient
+            decrement = float(step @ gradient)
             if free_beta:
                 information, carried = self.beta_information(Z, curvature, newton)
                 beta_gradient = rows[SCORE] @ self.X - carried @ gradient
@@ -110,7 +110,7 @@ class GeneralisedLikelihood:
                 length /= 2
             else:
                 return None
-            u, eta, rows, penalised = trial_u, trial_eta, trial_rows, loglik - trial_u @ trial_u / 2
+            u, eta, rows, penalised = trial_u, trial_eta, trial_rows, float(loglik - trial_u @ trial_u / 2)
             beta = beta + length * inputs.basis @ beta_step if free_beta else beta
         return None
 

@@ -69,7 +69,7 @@ class MixedModel(LikelihoodModel):
         )
         terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
         self.inputs = Inputs(design.X, design.offset, terms, spec.family, spec.method, spec.nagq)
-        self.exog = design.X
+        self.exog, self.names = design.X, pd.Index(design.names, dtype=object)
         self.data = SimpleNamespace(
             xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name
         )

@@ -48,7 +48,7 @@ def descend(objective: Objective, x: Floats, value: float, gradient: Floats, hes
     inverse, decrement = _inverse_metric(hessian), np.inf
     for _ in range(max_steps):
         step = -inverse @ gradient
-        decrement = -step @ gradient
+        decrement = float(-step @ gradient)
         if not decrement > _TOLERANCE:
             break
         length = min(1.0, float(np.min(np.maximum(1.0, np.abs(x)) / (np.abs(step) + 1e-300))))
@@ -93,7 +93,7 @@ def minimise(objective: Objective, x: Floats, leading: Floats | None = None, ste
     for _ in range(6):
         x, value, gradient, _ = descend(objective, x, value, gradient, hessian)
         hessian = difference_hessian(objective, x, gradient, step * np.maximum(1, np.abs(x)))
-        decrement = gradient @ _inverse_metric(hessian) @ gradient
+        decrement = float(gradient @ _inverse_metric(hessian) @ gradient)
         if (escape := _leave_saddle(objective, x, value, hessian)) is not None:
             x, (value, gradient), decrement = escape, objective(escape), np.inf
         elif decrement < 1e3 * _TOLERANCE:

@@ -104,7 +104,7 @@ class MixedResults(LikelihoodModelResults):
     # statsmodels' interface
 
     def _series(self, values: Any) -> pd.Series:
-        return pd.Series(values, index=self.model.design.names, dtype=np.float64, copy=True)
+        return pd.Series(np.array(values), index=self.model.names.copy(), copy=False)
 
     @cached_property
     def _covariance(self) -> Floats:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from glmmsae.arrays import Floats
-from glmmsae.jit import helper, kernel
+from glmmsae.jit import assign, exp_in_place, helper, kernel, log_in_place
 
 GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
 IDENTITY, LOG, INVERSE, SQRT, INVERSE_SQUARED, LOGIT, PROBIT, CLOGLOG, LOGLOG, CAUCHIT, LOGC = range(11)
@@ -102,15 +102,42 @@ def row_terms(
     )
 
 
+@helper
+def _canonical_terms(family: int, y: Floats, weights: Floats, eta: Floats, out: Floats) -> None:
+    """`row_terms` for the logit and the Poisson log link, in short loops that vectorise."""
+    loglik, score, observed, information, slope = out[0], out[1], out[2], out[3], out[4]
+    for j in range(len(y)):
+        slope[j] = min(eta[j], 300.0) if family == POISSON else -abs(eta[j])
+    exp_in_place(slope)
+    if family == POISSON:
+        for j in range(len(y)):
+            slope[j] *= weights[j]
+            loglik[j], score[j] = weights[j] * y[j] * eta[j] - slope[j], weights[j] * y[j] - slope[j]
+        assign(observed, slope)
+    else:
+        for j in range(len(y)):
+            loglik[j] = 1.0 + slope[j]
+        log_in_place(loglik)
+        for j in range(len(y)):
+            loglik[j] = weights[j] * (min(y[j] * eta[j], (y[j] - 1.0) * eta[j]) - loglik[j])
+        for j in range(len(y)):
+            larger = 1.0 / (1.0 + slope[j])
+            mean, rest = (larger, larger * slope[j]) if eta[j] > 0.0 else (larger * slope[j], larger)
+            score[j], observed[j] = weights[j] * (y[j] * rest - (1.0 - y[j]) * mean), weights[j] * mean * rest
+            slope[j] = weights[j] * mean * rest * (rest - mean)
+    assign(information, observed)
+
+
 @kernel
 def all_row_terms(
     family: int, link: int, y: Floats, weights: Floats, eta: Floats, dispersion: float, out: Floats
 ) -> float:
     """Fills `out` with the five terms of each row and returns the total log-likelihood."""
-    for j in range(len(y)):
-        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(
-            family, link, y[j], weights[j], eta[j], dispersion
-        )
+    if (family == BINOMIAL and link == LOGIT) or (family == POISSON and link == LOG):
+        _canonical_terms(family, y, weights, eta, out)
+    else:
+        for j in range(len(y)):
+            out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(family, link, y[j], weights[j], eta[j], dispersion)
     total = 0.0
     for j in range(len(y)):
         total += out[0, j]

@@ -35,7 +35,7 @@ def _rings(geometry: Mapping[str, Any] | None) -> Iterator[np.ndarray]:
         geometry["type"]
     )
     for polygon in polygons or []:
-        for position, ring in enumerate(polygon):
+        for position, ring in enumerate(polygon or []):
             points = np.asarray(ring, dtype=np.float64)[:, :2]
             anticlockwise = points[:-1, 0] @ points[1:, 1] > points[1:, 0] @ points[:-1, 1]
             yield points if anticlockwise == (position == 0) else points[::-1]

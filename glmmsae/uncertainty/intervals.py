@@ -137,7 +137,8 @@ class Percentile(Interval):
         _warn_if_few(len(ordered[0]), level)
         centre, margin = scale.forward(evidence.estimate), self._cutoff(ordered, level) * unit
         exact = margin == 0
-        return Bounds(*(np.where(exact, evidence.estimate, scale.inverse(centre + sign * margin)) for sign in (-1, 1)))
+        lower, upper = (np.where(exact, evidence.estimate, scale.inverse(centre + sign * margin)) for sign in (-1, 1))
+        return Bounds(lower, upper)
 
 
 def _warn_if_few(count: int, level: float) -> None:
