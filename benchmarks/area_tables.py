@@ -152,7 +152,10 @@ def chen_lahiri_cells(samples: int, designs: Any = _CL) -> Iterator[Cell]:
         for name, paper in zip(names, _CL[table, leverage, last].split(), strict=True):
             counted = found["positive"] | (name == "naive" or "g2" in name)
             ours = statistic_of(
-                lambda mse, errors, own: 100 * (mse[own].mean() / errors.mean() - 1), found[name][:, -1], found["error"][:, -1], counted
+                lambda mse, errors, own: 100 * (mse[own].mean() / errors.mean() - 1),
+                found[name][:, -1],
+                found["error"][:, -1],
+                counted,
             )
             yield Cell(f"CL {table}", f"leverage {leverage}, variance {last}, {name}", ours, float(paper), 10_000)
 

@@ -145,7 +145,7 @@ def start_up(options: argparse.Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as cache:
 
         def seconds(code: str) -> float:
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
             return timeit.timeit(
                 lambda: subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True),
                 number=1,

@@ -1,40 +1,82 @@
 """Small area estimation with generalised linear mixed models, from lme4 formulas. docs/api.md is the reference."""
 
-from glmmsae import datasets, interval, mse
-from glmmsae.area_level.examples import binomial_logit_normal, normal_lognormal
-from glmmsae.area_level.fay_herriot import FayHerriotResults, fay_herriot
-from glmmsae.area_level.two_level import TwoLevelModel, TwoLevelResults
-from glmmsae.areas.direct import direct_estimates
-from glmmsae.areas.estimate import small_area
-from glmmsae.areas.indicators import Gini, Headcount, PovertyGap, Quantile
-from glmmsae.areas.populations import AreaMeans, Census, EstimatedMeans, SampleCovariates
-from glmmsae.areas.result import SmallAreaResults
-from glmmsae.errors import (
-    AliasedColumnsWarning,
-    ConvergenceWarning,
-    DataWarning,
-    DroppedRowsWarning,
-    GlmmsaeWarning,
-    InputError,
-    MissingExtraError,
-    ReplicateError,
-    SingularFitWarning,
-    UncertaintyWarning,
-)
-from glmmsae.io.reading import read_table
-from glmmsae.io.writing import write_table
-from glmmsae.mixed.comparison import anova
-from glmmsae.mixed.families import negative_binomial
-from glmmsae.mixed.fitting import fit, glmer, glmer_nb, lmer
-from glmmsae.mixed.results import MixedResults
-from glmmsae.transforms import Arcsin, BoxCox, Log, Logit
-from glmmsae.version import __version__
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AliasedColumnsWarning", "Arcsin", "AreaMeans", "BoxCox", "Census", "ConvergenceWarning", "DataWarning",
-    "DroppedRowsWarning", "EstimatedMeans", "FayHerriotResults", "Gini", "GlmmsaeWarning", "Headcount", "InputError",
-    "Log", "Logit", "MissingExtraError", "MixedResults", "PovertyGap", "Quantile", "ReplicateError", "SampleCovariates",
-    "SingularFitWarning", "SmallAreaResults", "TwoLevelModel", "TwoLevelResults", "UncertaintyWarning", "__version__",
-    "anova", "binomial_logit_normal", "datasets", "direct_estimates", "fay_herriot", "fit", "glmer", "glmer_nb",
-    "interval", "lmer", "mse", "negative_binomial", "normal_lognormal", "read_table", "small_area", "write_table",
-]  # fmt: skip
+if TYPE_CHECKING:
+    from glmmsae import datasets, interval, mse
+    from glmmsae.area_level.examples import binomial_logit_normal, normal_lognormal
+    from glmmsae.area_level.fay_herriot import FayHerriotResults, fay_herriot
+    from glmmsae.area_level.two_level import TwoLevelModel, TwoLevelResults
+    from glmmsae.areas.direct import direct_estimates
+    from glmmsae.areas.estimate import small_area
+    from glmmsae.areas.indicators import Gini, Headcount, PovertyGap, Quantile
+    from glmmsae.areas.populations import AreaMeans, Census, EstimatedMeans, SampleCovariates
+    from glmmsae.areas.result import SmallAreaResults
+    from glmmsae.errors import (
+        AliasedColumnsWarning,
+        ConvergenceWarning,
+        DataWarning,
+        DroppedRowsWarning,
+        GlmmsaeWarning,
+        InputError,
+        MissingExtraError,
+        ReplicateError,
+        SingularFitWarning,
+        UncertaintyWarning,
+    )
+    from glmmsae.io.reading import read_table
+    from glmmsae.io.writing import write_table
+    from glmmsae.mixed.comparison import anova
+    from glmmsae.mixed.families import negative_binomial
+    from glmmsae.mixed.fitting import fit, glmer, glmer_nb, lmer
+    from glmmsae.mixed.results import MixedResults
+    from glmmsae.transforms import Arcsin, BoxCox, Log, Logit
+    from glmmsae.version import __version__
+
+# Modules load on first use, so that a program pays only for the parts that it runs.
+_NAMES = {
+    "area_level.examples": ("binomial_logit_normal", "normal_lognormal"),
+    "area_level.fay_herriot": ("FayHerriotResults", "fay_herriot"),
+    "area_level.two_level": ("TwoLevelModel", "TwoLevelResults"),
+    "areas.direct": ("direct_estimates",),
+    "areas.estimate": ("small_area",),
+    "areas.indicators": ("Gini", "Headcount", "PovertyGap", "Quantile"),
+    "areas.populations": ("AreaMeans", "Census", "EstimatedMeans", "SampleCovariates"),
+    "areas.result": ("SmallAreaResults",),
+    "errors": (
+        "AliasedColumnsWarning",
+        "ConvergenceWarning",
+        "DataWarning",
+        "DroppedRowsWarning",
+        "GlmmsaeWarning",
+        "InputError",
+        "MissingExtraError",
+        "ReplicateError",
+        "SingularFitWarning",
+        "UncertaintyWarning",
+    ),
+    "io.reading": ("read_table",),
+    "io.writing": ("write_table",),
+    "mixed.comparison": ("anova",),
+    "mixed.families": ("negative_binomial",),
+    "mixed.fitting": ("fit", "glmer", "glmer_nb", "lmer"),
+    "mixed.results": ("MixedResults",),
+    "transforms": ("Arcsin", "BoxCox", "Log", "Logit"),
+    "version": ("__version__",),
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+_MODULES = ("datasets", "interval", "mse")
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'glmmsae' has no attribute {name!r}")
+    module = importlib.import_module(f"glmmsae.{_HOMES.get(name, name)}")
+    globals()[name] = module if name in _MODULES else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

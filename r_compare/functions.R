@@ -50,7 +50,7 @@ family_of <- function(job, size = job$size) {
   do.call(switch(job$family, binomial = binomial, poisson = poisson, gamma = Gamma, gaussian = gaussian), list(job$link))
 }
 
-tight <- list(rhoend = 1e-9, maxfun = 1e5)
+tight <- list(rhoend = 1e-9, maxfun = 1e4)
 
 glmer_control <- function(...) lme4::glmerControl(tolPwrss = 1e-12, check.nobs.vs.nRE = "ignore", ...)
 lmer_control <- function(...) lme4::lmerControl(check.nobs.vs.nRE = "ignore", ...)

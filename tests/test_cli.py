@@ -33,6 +33,11 @@ def test_the_demo_gives_the_errors_that_r_gives(capsys):
     assert "38 sampled counties: direct 0.319 model, plug-in 0.102" in printed and "of 57 counties" in printed
 
 
+def test_every_public_name_loads_and_is_documented():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    assert [name for name in gs.__all__ if getattr(gs, name) is None or name not in manual] == []
+
+
 def test_fit_prints_the_summary(files, capsys):
     assert main(["fit", *LOGIT]) == 0
     assert capsys.readouterr().out.strip() == gs.fit(LOGIT[0], files[0], "binomial").summary().as_text()

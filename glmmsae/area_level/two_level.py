@@ -129,7 +129,10 @@ class TwoLevelModel:
                 if not coarse.any():
                     break
             centre, reach = np.where(coarse, mean, centre), np.where(coarse, 9 * np.maximum(sd, step / 2), reach)
-        return _posterior(weights, self.values_of(theta), peak + np.log(mass * step / np.sqrt(2 * np.pi)))
+        with np.errstate(all="ignore"):
+            # The target may overflow at nodes that have no weight.
+            values = np.where(weights > 0, self.values_of(theta), 0.0)
+            return _posterior(weights, values, peak + np.log(mass * step / np.sqrt(2 * np.pi)))
 
     def by_kernel(self, y: Floats, parameters: Floats, data: Columns) -> Posterior:
         """The kernel rules: (3.6) for continuous data, and (3.7) for whole numbers.

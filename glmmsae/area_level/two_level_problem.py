@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import special
 
 from glmmsae.area_level.problem import AreaSample, refuse_unit_level_arguments
 from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, subset
@@ -85,15 +86,17 @@ class TwoLevelProblem(Problem):
 
     def _averaged_variance(self, parameters: Floats) -> Floats:
         """M1 (4.8), as the mean posterior variance over simulated data with common random numbers."""
-        if not self.quadrature:
-            return self._posterior(self._draws(parameters), parameters).variance.mean(axis=0)
-        # Reweighting one set of data, in place of redrawing it, keeps M1 smooth even when y is discrete.
-        if self._reference is None:
-            y = self._draws(self.fitted.values[0])
-            self._reference = y, np.asarray(self._posterior(y, self.fitted.values[0]).log_marginal)
-        found = self._posterior(self._reference[0], parameters)
-        change = np.asarray(found.log_marginal) - self._reference[1]
-        return np.average(found.variance, axis=0, weights=np.exp(change - change.max(axis=0)))
+        if self.quadrature:
+            # Reweighting one set of data, in place of redrawing it, keeps M1 smooth even when y is discrete.
+            if self._reference is None:
+                y = self._draws(self.fitted.values[0])
+                self._reference = y, self._posterior(y, self.fitted.values[0]).log_marginal
+            found = self._posterior(self._reference[0], parameters)
+            weights = special.softmax(found.log_marginal - self._reference[1], axis=0)
+            # Far from the fit, few of the data keep any weight.
+            if ((weights**2).sum(axis=0) < 2 / _AVERAGING_DRAWS).all():
+                return (weights * found.variance).sum(axis=0)
+        return self._posterior(self._draws(parameters), parameters).variance.mean(axis=0)
 
     def leading_at(self, values: Floats) -> Predictions:
         leading = np.array([self._averaged_variance(row) for row in values])

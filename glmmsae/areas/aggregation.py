@@ -102,7 +102,9 @@ def _derived(
     interval = settings.interval if isinstance(settings.interval, Wald | None) else Percentile()
     settings = replace(settings, mse=settings.mse and mse, interval=interval, steps=(*settings.steps, step))
     evidence = Evidence(estimate, None, None, bounds, found)
-    return SmallAreaResults(results.model, rows, evidence, settings, None if settings.mse is None else mse.from_evidence(evidence))
+    return SmallAreaResults(
+        results.model, rows, evidence, settings, None if settings.mse is None else mse.from_evidence(evidence)
+    )
 
 
 def roll_up(results: SmallAreaResults, regions: Any, sizes: Any) -> SmallAreaResults:

@@ -80,7 +80,9 @@ class NormalCovariates:
         areas = np.concatenate([self.survey.areas, np.flatnonzero(k)])
         order = np.argsort(areas, kind="stable")
         weights = np.concatenate([np.ones(x.shape[2]), k[k > 0]])[order]
-        rows = np.concatenate([x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, int(np.count_nonzero(k))))], axis=2)
+        rows = np.concatenate(
+            [x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, int(np.count_nonzero(k))))], axis=2
+        )
         unmix = np.linalg.inv(loadings)
         nested = NestedError(np.ones((1, 1, len(order))), weights, block_starts(areas[order], len(k)), "reml")
         fits = nested.fit((unmix @ rows[:, :, order]).reshape(n_fits * q, -1))

@@ -12,6 +12,7 @@ from glmmsae.areas.indicators import Custom, Mean, Total, as_indicators
 from glmmsae.areas.request import Request, Rows
 from glmmsae.areas.result import Settings, SmallAreaResults
 from glmmsae.areas.unit_level import set_up_unit_level
+from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, listing, require_choice, require_integer, require_level
 from glmmsae.mixed.results import MixedResults
 from glmmsae.uncertainty.choice import choose, interval_option, mse_option
@@ -47,12 +48,7 @@ def small_area(
     # Where analytic terms are cheap they are always kept, so that the result can give a pivot interval later.
     needs_terms = plan.terms or (mse is not None and mse.needs != RESAMPLING)
     observed = runner.observed(needs_terms or (TAYLOR in problem.capabilities and plan.replicates))
-    if not np.isfinite(observed.estimate).all():
-        faulty = rows.areas[np.flatnonzero(~np.isfinite(observed.estimate[0])) % len(rows.areas)].unique()
-        raise InputError(
-            f"The estimate is not finite for {listing(faulty)}. Look for covariates far outside the sample's range, an "
-            "indicator that is undefined, or a negative Box-Cox power, under which the mean is infinite."
-        )
+    _require_finite("estimate", observed.estimate[0], rows)
     naive, taylor, guard = (
         None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard)
     )
@@ -66,6 +62,8 @@ def small_area(
         guard,
     )
     found = None if mse is None else mse.compute(evidence, runner)
+    if found is not None:
+        _require_finite("MSE", found.values, rows)
     shown = "None" if population is None else repr(population)
     settings = Settings(
         predictor,
@@ -80,6 +78,15 @@ def small_area(
         _typed(request),
     )
     return SmallAreaResults(model, rows, evidence, settings, found)
+
+
+def _require_finite(name: str, values: Floats, rows: Rows) -> None:
+    if not np.isfinite(values).all():
+        faulty = rows.areas[np.flatnonzero(~np.isfinite(values)) % len(rows.areas)].unique()
+        raise InputError(
+            f"The {name} is not finite for {listing(faulty)}. Look for covariates far outside the sample's range, an "
+            "indicator that is undefined, or a negative Box-Cox power, under which the mean is infinite."
+        )
 
 
 def _typed(request: Request) -> dict[str, str]:

@@ -80,7 +80,9 @@ def parquet_chunks(path: Path, columns: list[str] | None, text: Collection[str],
     parquet, arrow = (optional_module(name, "parquet", "Reading Parquet") for name in ("pyarrow.parquet", "pyarrow"))
     files = _parquet_files(path)
     folders = [file.relative_to(path).parent.parts for file in files]
-    keys = [{key: unquote(value) for key, sign, value in (part.partition("=") for part in own) if sign} for own in folders]
+    keys = [
+        {key: unquote(value) for key, sign, value in (part.partition("=") for part in own) if sign} for own in folders
+    ]
     reader = ColumnReader(path.name, ".", None, text)
     typed = {
         name: arrow.array(

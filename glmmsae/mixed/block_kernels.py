@@ -73,7 +73,11 @@ def eliminate(
             for b in range(low + 1, min(a + 1, split)):
                 values[_locate(pointers, rows, rows[a], rows[b])] -= entry * values[b]
             if a >= split:
-                target, places, column = values[_row_start(rows, n_sparse, n_dense, rows[a]) :], rows[split : a + 1], values[split : a + 1]
+                target, places, column = (
+                    values[_row_start(rows, n_sparse, n_dense, rows[a]) :],
+                    rows[split : a + 1],
+                    values[split : a + 1],
+                )
                 for b in range(len(places)):
                     target[np.uint64(places[b])] -= entry * column[b]
     return log_determinant

@@ -103,7 +103,15 @@ class InterceptEngine:
         others = [] if self.likelihood.adjusted or sd == 0 or self._clearly_positive(best) else [0.0]
         for other_sd in others + ([3.0] if sd < 0.3 and len(self.order) < 20_000 or not best.converged[0] else []):
             beta = best.parameters[0, :-1] if best.converged[0] else guess[:-1]
-            other = maximise(*data, np.append(beta, other_sd)[None])
+            point = np.append(beta, other_sd)[None]
+            # At zero the model is a GLM, whose rough fit is usually enough to rule it out.
+            if (
+                other_sd == 0
+                and best.converged[0]
+                and maximise(*data, point, 0.02).objective[0] > best.objective[0] + 0.2
+            ):
+                continue
+            other = maximise(*data, point)
             if other.converged[0] and not best.objective[0] < other.objective[0] + 1e-9:
                 best = other
         sd = best.parameters[0, -1]

@@ -137,7 +137,9 @@ def all_row_terms(
         _canonical_terms(family, y, weights, eta, out)
     else:
         for j in range(len(y)):
-            out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(family, link, y[j], weights[j], eta[j], dispersion)
+            out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(
+                family, link, y[j], weights[j], eta[j], dispersion
+            )
     total = 0.0
     for j in range(len(y)):
         total += out[0, j]

@@ -106,4 +106,6 @@ class Tilted(Method):
             chosen &= np.arange(len(bias)) == strength.argmax(axis=1)[:, None]
         tilted = problem.fitted.values - ratio(excess[:, None] * chosen, gradient * chosen.sum(axis=1, keepdims=True))
         tilted = np.where((tilted >= problem.lower_bounds).all(axis=1, keepdims=True), tilted, problem.fitted.values)
-        return MSE(_own_leading(runner, tilted) + second, counts=counts)
+        corrected = _own_leading(runner, tilted)
+        # Parameters at which M1 is undefined lie outside the model too.
+        return MSE(np.where(np.isfinite(corrected), corrected, leading) + second, counts=counts)
