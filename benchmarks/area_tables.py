@@ -164,11 +164,22 @@ def chen_lahiri_cells(samples: int, designs: Any = _CL) -> Iterator[Cell]:
 _LMKP_VARIANCES = np.repeat([0.7, 0.5, 0.3], 5)
 _TILTED = {"LM2": gs.mse.Tilted("bootstrap"), "LM2, all directions": gs.mse.Tilted("bootstrap", "all")}
 _LMKP = {
-    "I": (4.171, 0.366, 0.373, {"DL": (-0.4, 15.0), "JK": (9.5, 63.5), "LM1": (-1.8, 15.1), "LM1, all directions": (5.0, 14.9),
-                                "LM2": (-2.8, 22.4), "LM2, all directions": (-2.4, 21.8)}),
+    "I": (
+        4.171,
+        0.366,
+        0.373,
+        {
+            "DL": (-0.4, 15.0),
+            "JK": (9.5, 63.5),
+            "LM1": (-1.8, 15.1),
+            "LM1, all directions": (5.0, 14.9),
+            "LM2": (-2.8, 22.4),
+            "LM2, all directions": (-2.4, 21.8),
+        },
+    ),
     "II": (0.243, 0.0131, 0.0131, {"JK": (-2.6, 75.8), "LM2": (-8.3, 16.4), "LM2, all directions": (-8.3, 15.6)}),
     "III": (0.923, None, 0.292, {"LM2": (4.1, 36.8), "LM2, all directions": (4.4, 29.8)}),
-}  # fmt: skip
+}
 
 
 def _normal_normal() -> gs.TwoLevelModel:
@@ -179,9 +190,11 @@ def _normal_normal() -> gs.TwoLevelModel:
         return [model.params.iloc[0], model.area_variance + 1e-12]
 
     return gs.TwoLevelModel(
-        lambda theta, data: stats.norm(theta, np.sqrt(data["v"])), lambda values, _: stats.norm(values[0], np.sqrt(values[1])),
-        estimator, rule="kernel",
-    )  # fmt: skip
+        lambda theta, data: stats.norm(theta, np.sqrt(data["v"])),
+        lambda values, _: stats.norm(values[0], np.sqrt(values[1])),
+        estimator,
+        rule="kernel",
+    )
 
 
 def _lmkp_sample(name: str, generator: np.random.Generator, number: int) -> Outcome:

@@ -1,4 +1,5 @@
-"""Each workload as each tool runs it. A runner prepares its data, and returns the call to time and a reader of its answer."""
+"""Each workload as each tool runs it. A runner prepares its data, and returns the call to time and a reader of its
+answer."""
 
 import subprocess
 import tempfile

@@ -135,7 +135,10 @@ def inner_loop(options: argparse.Namespace) -> Iterator[list[str]]:
         yield [f"{label}, ns on one core", f"{value:.2f}", *[""] * 6]
 
 
-_DEPENDENCIES = "import numpy, scipy.special, scipy.optimize, pandas, formulaic, statsmodels.base.model, statsmodels.genmod.families, numba"
+_DEPENDENCIES = (
+    "import numpy, scipy.special, scipy.optimize, pandas, formulaic, statsmodels.base.model, "
+    "statsmodels.genmod.families, numba"
+)
 _FIRST_FIT = (
     "import glmmsae as gs; gs.fit('api00 >= 700 ~ meals + (1|county)', gs.datasets.california_sample(), 'binomial').bse"
 )

@@ -1,4 +1,5 @@
-"""MSE bias and interval coverage outside the dissertation's design: python -m benchmarks.study [--samples N] [NAME ...]"""
+"""MSE bias and interval coverage outside the dissertation's design: python -m benchmarks.study [--samples N] [NAME
+...]"""
 
 import argparse
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ class Scenario:
     intercept: float = -0.8
     variance: float = 0.25
     sampled_areas: int = 36
+    nagq: int = 1
 
     def draw(self, generator: np.random.Generator) -> tuple[str, pd.DataFrame, gs.Census, np.ndarray, np.ndarray]:
         n = np.repeat(SIZES, self.sampled_areas // 3)
@@ -47,6 +49,8 @@ class California:
     """Simple random samples of 200 schools. Counties are grouped by the sample size that they expect."""
 
     family: str = "binomial"
+    sampled_areas: int = 38
+    nagq: int = 1
 
     def draw(self, generator: np.random.Generator) -> tuple[str, pd.DataFrame, gs.Census, np.ndarray, np.ndarray]:
         population = gs.datasets.california_population()
@@ -65,6 +69,7 @@ class California:
 SCENARIOS: dict[str, Scenario | California] = {
     "standard": Scenario(),
     "3% outcome": Scenario(intercept=-3.83),
+    "3% outcome, nagq=9": Scenario(intercept=-3.83, nagq=9),
     "variance 0.06": Scenario(variance=0.06),
     "variance 2": Scenario(variance=2.0),
     "15 areas": Scenario(sampled_areas=15),
@@ -84,7 +89,7 @@ def one_sample(
         ("paper", "ml", gs.mse.Taylor(linearise="zero"), gs.interval.Pivot(guarded=False)),
         ("adjusted", "adjusted", "auto", "auto"),
     ):
-        model = gs.fit(formula, sample, scenario.family, method=method)
+        model = gs.fit(formula, sample, scenario.family, method=method, nagq=scenario.nagq)
         table = gs.small_area(
             model, census, mse=mse, interval=interval if with_intervals else None, seed=number, n_jobs=1
         ).table
@@ -95,28 +100,34 @@ def one_sample(
 
 
 def study(name: str, samples: int) -> list[list[str]]:
-    """MSEs need no replicates, so they get five times the samples."""
+    """MSEs need no replicates, so they get five times the samples. Many areas make up for fewer samples."""
+    samples = min(samples, samples * 50 // SCENARIOS[name].sampled_areas)
     errors = run_samples(partial(one_sample, SCENARIOS[name], False), 5 * samples, 1)
     intervals = run_samples(partial(one_sample, SCENARIOS[name], True), samples, 2)
     groups, rows = [errors["groups"][0] == size for size in SIZES], []
     for form in ("default", "paper", "adjusted"):
         bias = [relative_bias(errors[form, "mse"][:, own], errors[form, "error"][:, own]) for own in groups]
         coverage = [mean_of(intervals[form, "covered"][:, own], 100) for own in groups]
-        rows.append([
-            name if form == "default" else "", form,
-            " / ".join(f"{figure.value:.0f}" for figure in bias) + f" (±{max(figure.error for figure in bias):.0f})",
-            " / ".join(f"{figure.value:.1f}" for figure in coverage) + f" (±{max(figure.error for figure in coverage):.1f})",
-            f"{np.median(intervals[form, 'length'][:, groups[1]]):.3f}",
-            f"{errors[form, 'error'].mean() / errors['default', 'error'].mean():.2f}",
-            f"{intervals['refused']:.0%}" if form == "default" else "",
-        ])  # fmt: skip
+        rows.append(
+            [
+                name if form == "default" else "",
+                form,
+                " / ".join(f"{figure.value:.0f}" for figure in bias)
+                + f" (±{max(figure.error for figure in bias):.0f})",
+                " / ".join(f"{figure.value:.1f}" for figure in coverage)
+                + f" (±{max(figure.error for figure in coverage):.1f})",
+                f"{np.median(intervals[form, 'length'][:, groups[1]]):.3f}",
+                f"{errors[form, 'error'].mean() / errors['default', 'error'].mean():.2f}",
+                f"{intervals['refused']:.0%}" if form == "default" else "",
+            ]
+        )
     return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(SCENARIOS).replace("%", "%%"))
-    parser.add_argument("--samples", type=int, default=600)
+    parser.add_argument("--samples", type=int, default=500)
     arguments = parser.parse_args()
     header = [
         "scenario",

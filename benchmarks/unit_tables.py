@@ -17,7 +17,8 @@ _FLOOR = 0.006
 
 
 class Standard:
-    """Logit link, coefficients (-0.8, 1), area variance 0.25; covariate variances 0.16 between and 0.36 within areas."""
+    """Logit link, coefficients (-0.8, 1), area variance 0.25; covariate variances 0.16 between and 0.36 within
+    areas."""
 
     def __init__(self, generator: np.random.Generator) -> None:
         areas = np.arange(len(SIZES))
@@ -59,20 +60,30 @@ def _accuracy(generator: np.random.Generator, number: int) -> Outcome:
 
 _MSE_TABLES = {  # table, predictor, samples: {population: (n = 2, 10, 40)}
     ("2.2", "mmse", 1000): {
-        "known": (9.31, 7.24, 3.54), "sample": (16.17, 8.63, 3.93), "no covariate": (14.21, 9.83, 4.15),
-        "random, sample only": (12.46, 8.37, 3.90), "direct": (101.91, 20.66, 5.17), "area effect": (228.88, 184.79, 105.09),
+        "known": (9.31, 7.24, 3.54),
+        "sample": (16.17, 8.63, 3.93),
+        "no covariate": (14.21, 9.83, 4.15),
+        "random, sample only": (12.46, 8.37, 3.90),
+        "direct": (101.91, 20.66, 5.17),
+        "area effect": (228.88, 184.79, 105.09),
     },
     ("2.4", "plugin", 1000): {
-        "known": (9.38, 7.29, 3.54), "sample": (16.60, 8.72, 3.94), "no covariate": (14.36, 9.89, 4.15),
+        "known": (9.38, 7.29, 3.54),
+        "sample": (16.60, 8.72, 3.94),
+        "no covariate": (14.36, 9.89, 4.15),
         "random, sample only": (12.56, 8.43, 3.91),
     },
     ("3.1", "mmse", 400): {
-        "direct": (102.14, 20.15, 5.14), "known": (9.88, 7.15, 3.46), "sample": (17.29, 8.56, 3.81),
-        "sample and extra": (10.94, 7.87, 3.74), "random, sample only": (13.22, 8.26, 3.78), "random": (10.72, 7.76, 3.72),
+        "direct": (102.14, 20.15, 5.14),
+        "known": (9.88, 7.15, 3.46),
+        "sample": (17.29, 8.56, 3.81),
+        "sample and extra": (10.94, 7.87, 3.74),
+        "random, sample only": (13.22, 8.26, 3.78),
+        "random": (10.72, 7.76, 3.72),
     },
     ("4.5", "mmse", 400): {"fixed": (10.97, 7.95, 3.93)},
     ("4.14", "mmse", 800): {"known": (9.72, 7.24, 3.60)},
-}  # fmt: skip
+}
 _PLUGIN_BIAS = {
     "known": (-3.49, -4.69, -1.02), "sample": (-2.28, -4.65, -1.18), "no covariate": (-5.88, -5.30, -1.24),
     "random, sample only": (-4.68, -5.39, -1.35),

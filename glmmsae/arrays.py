@@ -42,7 +42,8 @@ def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
 
 
 def normal_grid(step: float, reach: float) -> tuple[Floats, Floats]:
-    """Equally spaced nodes and their weights for a standard normal. For smooth integrands the error falls exponentially."""
+    """Equally spaced nodes and their weights for a standard normal. For smooth integrands the error falls
+    exponentially."""
     nodes = step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()

@@ -1,7 +1,6 @@
 """The `glmmsae` command."""
 
 import argparse
-import io
 import os
 import shlex
 import sys
@@ -150,8 +149,6 @@ def _estimate(arguments: argparse.Namespace, call: str) -> None:
     elif sys.stdout.isatty():
         print(frame_table(results.table.astype({"area": str}), labels=2).as_text())
     else:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
         sys.stdout.write(delimited_text(results.table))
     if arguments.report is not None:
         results.report(arguments.report, call=call, **console.given(arguments, "shapes", "key"))

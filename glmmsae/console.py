@@ -1,6 +1,7 @@
 """What the command lines share: one-line errors, warnings on standard error, and the options of a model and a file."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -88,6 +89,9 @@ def _say(program: str, kind: str, message: Any) -> None:
 
 
 def run(program: str, command: Callable[[Sequence[str]], int], argv: Sequence[str] | None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal may lack a label's letters. A file or pipe gets UTF-8 whatever the locale.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", GlmmsaeWarning)

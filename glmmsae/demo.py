@@ -15,7 +15,8 @@ FORMULA = "api00 >= 700 ~ meals + stype + (1|county)"
 def run_demo() -> None:
     sample, population = datasets.california_sample(), datasets.california_population()
     print(
-        f"Each California county's share of schools with api00 >= 700, from {len(sample)} of {len(population):,} schools.\n"
+        f"Each California county's share of schools with api00 >= 700, from {len(sample)} of "
+        f"{len(population):,} schools.\n"
     )
     model = fit(FORMULA, sample, family="binomial")
     print(model.summary(), end="\n\n")

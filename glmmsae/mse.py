@@ -16,7 +16,20 @@ from glmmsae.uncertainty.method import Method
 from glmmsae.uncertainty.tilted import Tilted
 
 _METHODS: tuple[type[Method], ...] = (
-    Naive, Taylor, Bootstrap, DoubleBootstrap, FastDouble, Telescoping, BootstrapTaylor, FastDoubleTaylor,
-    TelescopingTaylor, Jackknife, Tilted, WeightedJackknife, ApproximateJackknife, CorrectedBootstrap, ResidualBootstrap,
-)  # fmt: skip
+    Naive,
+    Taylor,
+    Bootstrap,
+    DoubleBootstrap,
+    FastDouble,
+    Telescoping,
+    BootstrapTaylor,
+    FastDoubleTaylor,
+    TelescopingTaylor,
+    Jackknife,
+    Tilted,
+    WeightedJackknife,
+    ApproximateJackknife,
+    CorrectedBootstrap,
+    ResidualBootstrap,
+)
 BY_NAME = {method.name: method for method in _METHODS}

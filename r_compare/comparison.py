@@ -22,7 +22,8 @@ RANDOM_TOLERANCE = 2e-3  # of the variance, or of the standard deviation for mod
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """`agrees`: every row is within tolerance. `ok`: that, or R's own likelihood is higher at our estimates than at its own."""
+    """`agrees`: every row is within tolerance. `ok`: that, or R's own likelihood is higher at our estimates than at its
+    own."""
 
     model: Any
     program: str
@@ -68,11 +69,20 @@ class Comparison:
         if self.agrees:
             return f"Agrees with {self.program}."
         if self.r_stopped_short:
-            return f"glmmsae has the higher likelihood, by {self.gain:.2g} as {self.program} itself evaluates it: R stopped short of the maximum."
+            return (
+                f"glmmsae has the higher likelihood, by {self.gain:.2g} as {self.program} itself evaluates it: "
+                "R stopped short of the maximum."
+            )
         names = ", ".join(self.failures["quantity"].head(4))
         if abs(self.gain) <= LOGLIK_TOLERANCE and AT_OURS not in set(self.failures["quantity"]):
-            return f"Disagrees with {self.program} on: {names}. The likelihoods are equal, so the model may be weakly identified or badly scaled."
-        return f"Disagrees with {self.program} on: {names}. {'glmmsae' if self.gain > 0 else 'R'} has the higher likelihood, by {abs(self.gain):.2g}."
+            return (
+                f"Disagrees with {self.program} on: {names}. "
+                "The likelihoods are equal, so the model may be weakly identified or badly scaled."
+            )
+        return (
+            f"Disagrees with {self.program} on: {names}. "
+            f"{'glmmsae' if self.gain > 0 else 'R'} has the higher likelihood, by {abs(self.gain):.2g}."
+        )
 
     def summary(self) -> Summary:
         failed = self.failures.index

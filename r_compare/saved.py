@@ -38,10 +38,18 @@ def compare_rds(path: Any) -> Comparison:
     frame = frame_from_r(found["data"])
     contrasts = _matrices(found["contrasts"], "") | _matrices(found["attached"], "|")
     model = gs.fit(
-        found["formula"][0], frame, family, link=found["link"][0], nagq=int(found["nagq"][0]),
-        method="reml" if found["reml"][0] else "ml", weights=found["weights"], offset=found["offset"],
-        contrasts={name: matrix for name, matrix in contrasts.items() if frame[name.removesuffix("|")].dtype == "category"},
-    )  # fmt: skip
+        found["formula"][0],
+        frame,
+        family,
+        link=found["link"][0],
+        nagq=int(found["nagq"][0]),
+        method="reml" if found["reml"][0] else "ml",
+        weights=found["weights"],
+        offset=found["offset"],
+        contrasts={
+            name: matrix for name, matrix in contrasts.items() if frame[name.removesuffix("|")].dtype == "category"
+        },
+    )
     tight = compare_fit(model)
     if not tight.program.startswith("lme4"):
         return tight

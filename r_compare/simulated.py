@@ -25,15 +25,29 @@ def simulated_data() -> pd.DataFrame:
     nested, crossed = 0.6 * normal((30, 3))[area, cluster], 0.6 * normal(9)[rater]
     trials, noise = generator.integers(1, 12, n), normal(n)
     successes = generator.binomial(trials, special.expit(eta + slope + nested - 0.5))
-    frame = pd.DataFrame({
-        "area": [f"a{code:02}" for code in area], "cluster": cluster, "rater": rater, "row": np.arange(n), "x": x, "z": z,
-        "f": generator.choice(["a", "B", "c"], n), "big": 5e4 + 2e4 * x, "trials": trials, "successes": successes,
-        "share": successes / trials, "normal": 3 + eta + slope + nested + crossed + noise,
-        "flat": x + noise - 0.9 * pd.Series(noise).groupby(area).transform("mean"),
-        "binary": generator.binomial(1, special.expit(eta + crossed - 0.3)), "rare": generator.binomial(1, special.expit(eta - 3)),
-        "polar": generator.binomial(1, special.expit(0.5 * x + 4 * effect)), "count": generator.poisson(z * np.exp(eta - 0.5)),
-        "spread": generator.negative_binomial(2, 2 / (2 + np.exp(1 + eta))), "amount": generator.gamma(4, np.exp(0.5 * eta + 1) / 4),
-    })  # fmt: skip
+    frame = pd.DataFrame(
+        {
+            "area": [f"a{code:02}" for code in area],
+            "cluster": cluster,
+            "rater": rater,
+            "row": np.arange(n),
+            "x": x,
+            "z": z,
+            "f": generator.choice(["a", "B", "c"], n),
+            "big": 5e4 + 2e4 * x,
+            "trials": trials,
+            "successes": successes,
+            "share": successes / trials,
+            "normal": 3 + eta + slope + nested + crossed + noise,
+            "flat": x + noise - 0.9 * pd.Series(noise).groupby(area).transform("mean"),
+            "binary": generator.binomial(1, special.expit(eta + crossed - 0.3)),
+            "rare": generator.binomial(1, special.expit(eta - 3)),
+            "polar": generator.binomial(1, special.expit(0.5 * x + 4 * effect)),
+            "count": generator.poisson(z * np.exp(eta - 0.5)),
+            "spread": generator.negative_binomial(2, 2 / (2 + np.exp(1 + eta))),
+            "amount": generator.gamma(4, np.exp(0.5 * eta + 1) / 4),
+        }
+    )
     return frame.round(dict.fromkeys(["x", "z", "big", "normal", "flat", "amount"], 4))
 
 

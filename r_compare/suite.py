@@ -68,13 +68,17 @@ def parity_row(label: str, found: Comparison) -> str:
         return float((rows["difference"].abs() / rows[column]).max() * factor)
 
     verdict = "agrees" if found.agrees else "higher likelihood" if found.ok else found.diagnosis
-    figures = f"{table['difference'].iloc[0]:.0e} | {largest('coefficient', 'tolerance', 1e-3):.0e} | {largest('standard error', 'R', 100):.3f}"
+    figures = (
+        f"{table['difference'].iloc[0]:.0e} | {largest('coefficient', 'tolerance', 1e-3):.0e} | "
+        f"{largest('standard error', 'R', 100):.3f}"
+    )
     return "| " + label.replace("|", "\\|") + f" | {found.program.split()[0]} | {figures} | {verdict} |"
 
 
 def print_suite() -> bool:
     print(
-        "| model | against | log-likelihood | coefficients, in SE | SE, % | verdict |\n| --- | --- | --- | --- | --- | --- |"
+        "| model | against | log-likelihood | coefficients, in SE | SE, % | verdict |\n| --- | --- | --- | "
+        "--- | --- | --- |"
     )
     verdicts = []
     for label, found in run_suite():

@@ -15,22 +15,63 @@ from r_compare.simulated import CASES, simulated_data
 FOLDER = Path(__file__).parent / "reference"
 
 FORMULAS = [
-    "x * f", "f:x", "f:g", "0 + f + g", "f * g - 1", "x + (k - 1)", "f/x", "x %in% f + f", "(x + f + g)^2", "t", "t:x + t:f",
-    "0 + t", "I(k^2)", "I(-k^2 + 2^-1 * k %% 3)", "I(k > 2)", "I(f == 'a' | k >= 4)", "factor(k)", "ordered(k)", "o", "o * x",
-    "relevel(factor(f), ref = 'c')", "poly(x, 3)", "poly(x, 2, raw = TRUE):g", "scale(x)", "scale(gappy)", "log(a.b) + sqrt(k)",
-    "log1p(k) + log2(k) + exp(x) + abs(x)", "`odd name` * g", "cut(x, c(-9, 0, 1, 9))", "ifelse(k > 2, x, 0)", "as.numeric(t)",
-    "interaction(f, g)", "cbind(x, half = k / 2)", "x + offset(log(k))", "x * f * g - x:f:g", "splines::ns(x, df = 3)", "bs(x, df = 5)", "factor(k, levels = c(3, 1, 2, 4, 5))",
-]  # fmt: skip
+    "x * f",
+    "f:x",
+    "f:g",
+    "0 + f + g",
+    "f * g - 1",
+    "x + (k - 1)",
+    "f/x",
+    "x %in% f + f",
+    "(x + f + g)^2",
+    "t",
+    "t:x + t:f",
+    "0 + t",
+    "I(k^2)",
+    "I(-k^2 + 2^-1 * k %% 3)",
+    "I(k > 2)",
+    "I(f == 'a' | k >= 4)",
+    "factor(k)",
+    "ordered(k)",
+    "o",
+    "o * x",
+    "relevel(factor(f), ref = 'c')",
+    "poly(x, 3)",
+    "poly(x, 2, raw = TRUE):g",
+    "scale(x)",
+    "scale(gappy)",
+    "log(a.b) + sqrt(k)",
+    "log1p(k) + log2(k) + exp(x) + abs(x)",
+    "`odd name` * g",
+    "cut(x, c(-9, 0, 1, 9))",
+    "ifelse(k > 2, x, 0)",
+    "as.numeric(t)",
+    "interaction(f, g)",
+    "cbind(x, half = k / 2)",
+    "x + offset(log(k))",
+    "x * f * g - x:f:g",
+    "splines::ns(x, df = 3)",
+    "bs(x, df = 5)",
+    "factor(k, levels = c(3, 1, 2, 4, 5))",
+]
 
 
 def formula_data():
     generator, n = np.random.default_rng(7), 60
-    return pd.DataFrame({
-        "y": generator.normal(size=n), "x": generator.normal(size=n), "k": generator.integers(1, 6, n),
-        "f": generator.choice(["a", "B", "c"], n), "g": generator.choice(["p", "q"], n), "t": generator.random(n) < 0.5,
-        "o": generator.choice(["low", "mid", "high"], n), "a.b": generator.uniform(1, 3, n), "odd name": generator.normal(size=n),
-        "gappy": np.where(np.arange(n) == 4, np.nan, generator.normal(size=n)),
-    }).round(3)  # fmt: skip
+    return pd.DataFrame(
+        {
+            "y": generator.normal(size=n),
+            "x": generator.normal(size=n),
+            "k": generator.integers(1, 6, n),
+            "f": generator.choice(["a", "B", "c"], n),
+            "g": generator.choice(["p", "q"], n),
+            "t": generator.random(n) < 0.5,
+            "o": generator.choice(["low", "mid", "high"], n),
+            "a.b": generator.uniform(1, 3, n),
+            "odd name": generator.normal(size=n),
+            "gappy": np.where(np.arange(n) == 4, np.nan, generator.normal(size=n)),
+        }
+    ).round(3)
 
 
 def read_formula_data():

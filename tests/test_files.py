@@ -83,6 +83,7 @@ def test_a_stray_word_is_named_and_never_becomes_a_factor(tmp_path):
         ("1,2\n3,4\n", "no header"),
         ('a,b,c\n1,"x,2\n3,y,4\n', "quotation mark"),
         ("", "empty"),
+        ("a,b\n1,Zürich\n".encode() + b"2,Gen\xe8ve\n", "except for a byte in line 3"),
         ("a,b\n1,Москва\n".encode("cp1251"), "encoding"),
         (b"\0\0\1\2\0\0", "not a text table"),
     ],

@@ -225,6 +225,8 @@ def test_the_bootstrap_reproduces_standard_errors_on_any_number_of_threads(data)
     one, two = (model.bootstrap(lambda fit: fit.params, replicates=200, n_jobs=jobs) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one.replicates, two.replicates)
     assert_allclose(one.se, model.bse, rtol=0.15)
+    boot, wald = model.confint("beta_", 0.8, "boot", nsim=200), model.confint(level=0.8, method="Wald")
+    assert ((boot - wald).abs().max(axis=1) < 0.3 * model.bse).all()
 
 
 @pytest.mark.parametrize("method", ["wald", "percentile", "pivot", "double_percentile", "double_pivot"])

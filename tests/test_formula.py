@@ -153,7 +153,14 @@ def test_a_bad_formula_names_its_fault(frame, formula, message):
         gs.fit(formula, frame)
 
 
-@pytest.mark.parametrize("spelling", [lambda x: [*x[:-1].astype(str), "oops"], lambda x: x.astype(str) + "%"])
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        lambda x: [*x[:-1].astype(str), "oops"],
+        lambda x: x.astype(str) + "%",
+        lambda x: [f"({-v})" if v < 0 else str(v) for v in x],
+    ],
+)
 def test_numbers_in_text_never_become_a_factor(frame, spelling):
     with pytest.raises(gs.InputError, match="'x' holds numbers"):
         gs.fit("y ~ x", frame.assign(x=spelling(frame["x"])))

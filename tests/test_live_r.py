@@ -114,7 +114,8 @@ def test_r_functions_work_on_an_exported_fit(r, fits, fitted):
     "code",
     [
         f"glmer({HERDS}, cbpp, binomial, contrasts = list(period = 'contr.sum'))",
-        "glmer(incidence/size ~ period + (1|herd), cbpp, binomial('probit'), weights = size, nAGQ = 5, subset = size > 2)",
+        "glmer(incidence/size ~ period + (1|herd), cbpp, binomial('probit'), weights = size, nAGQ = 5, "
+        "subset = size > 2)",
         "glmer(count ~ poly(x, 2) + log(z) * f + (1|area), d, poisson, offset = log(trials))",
         "glmer(binary > 0 ~ I(x > 0) + factor(cluster) + offset(x / 2) + (1|area), d, binomial)",
         "lmer(log(amount) ~ scale(x) + ordered(cluster) + (x||area) + (1|area:cluster), d, weights = z, REML = FALSE)",
@@ -132,7 +133,10 @@ def test_saved_models_are_refitted(r, data, tmp_path, code):
 
 
 def test_starting_r_leaves_the_library_path_alone():
-    code = "import os, r_compare; a = os.getenv('LD_LIBRARY_PATH'); assert r_compare.r_available() and os.getenv('LD_LIBRARY_PATH') == a"
+    code = (
+        "import os, r_compare; a = os.getenv('LD_LIBRARY_PATH'); "
+        "assert r_compare.r_available() and os.getenv('LD_LIBRARY_PATH') == a"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
@@ -183,7 +187,10 @@ def test_fay_herriot_matches_metafor(method, transform):
 def test_direct_estimates_match_the_survey_package(r, name, design, options, indicator):
     schools = r_compare.r_dataset(name, "survey")[["api00", "cnum", "pw", "stype", "dnum"]]
     found = gs.direct_estimates("api00", schools, "cnum", "pw", indicator=indicator, **options)
-    code = f"b <- survey::svyby(~api00, ~cnum, survey::svydesign({design}, weights = ~pw, data = d), survey::svy{indicator}); list(b$api00, b$se)"
+    code = (
+        f"b <- survey::svyby(~api00, ~cnum, survey::svydesign({design}, weights = ~pw, data = d), "
+        f"survey::svy{indicator}); list(b$api00, b$se)"
+    )
     estimate, se = r(code, d=schools)
     known = found["direct_se"].notna()
     assert known.sum() >= 5

@@ -200,6 +200,33 @@ def test_a_census_in_other_units_is_noticed():
         gs.small_area(gs.fit(LOGIT, sample, "binomial"), gs.Census(census.assign(x=census["x"] + 1)), **POINTS)
 
 
+def test_a_code_for_missing_in_the_census_is_noticed():
+    sample, census = world()
+    with pytest.warns(gs.DataWarning, match="x runs from .* to 9999"):
+        gs.small_area(
+            gs.fit(LOGIT, sample, "binomial"),
+            gs.Census(census.assign(x=census["x"].mask(census["id"] == 3, 9999))),
+            **POINTS,
+        )
+
+
+def test_an_area_that_loses_all_its_rows_is_named_or_estimated():
+    sample, census = world()
+    with quietly():
+        model = gs.fit(LOGIT, sample.assign(binary=sample["binary"].mask(sample["area"] == 2)), "binomial")
+    with pytest.warns(gs.DroppedRowsWarning, match=r"area\(s\) 2 have no complete row"):
+        gs.small_area(model, **POINTS)
+    assert gs.small_area(model, gs.Census(census), **POINTS).table["n"][2] == 0
+
+
+def test_estimates_from_a_separated_fit_say_so():
+    sample, census = world()
+    with quietly():
+        model = gs.fit(LOGIT, sample.assign(binary=sample["x"] > 0), "binomial")
+    with pytest.warns(gs.ConvergenceWarning, match="Separation"):
+        assert np.isfinite(values(gs.small_area(model, gs.Census(census), **POINTS))).all()
+
+
 def test_battese_harter_fuller_matches_sae():
     units, census = reference("units"), reference("census")
     model = gs.fit("income ~ x1 + x2 + (1|area)", units)
@@ -207,7 +234,7 @@ def test_battese_harter_fuller_matches_sae():
     assert_allclose(
         [variance_of(model), model.sigma**2], [expected["area_variance"], expected["unit_variance"]], rtol=1e-5
     )
-    means = census.groupby("area").agg(x1=("x1", "mean"), x2=("x2", "mean"), N=("id", "size")).reset_index()
+    means = census.groupby("area").agg(x1=("x1", "mean"), x2=("x2", "mean"), N=("id", "size"))
     by_means = gs.small_area(model, gs.AreaMeans(means.iloc[::-1], size="N"), interval="wald").table
     assert_allclose(by_means["estimate"][:30], expected["estimate"], rtol=1e-6)
     pd.testing.assert_frame_equal(by_means, gs.small_area(model, gs.Census(census, id="id"), interval="wald").table)

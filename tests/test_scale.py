@@ -94,6 +94,15 @@ def test_the_file_is_read_once_and_only_for_its_needed_columns(tmp_path, monkeyp
     assert sum(map(len, seen)) == len(census) and set(seen[0].columns) == {"area", "x", "f"}
 
 
+def test_the_estimates_and_all_replicates_share_one_pass(monkeypatch):
+    sample, census = world()
+    monkeypatch.setattr(cells, "SMALL_CELLS", 10)
+    passes, partitions = [], cells.CellStore.partitions
+    monkeypatch.setattr(cells.CellStore, "partitions", lambda *arguments: passes.append(1) or partitions(*arguments))
+    gs.small_area(gs.fit(LOGIT, sample, "binomial"), gs.Census(census), mse="telescoping")
+    assert len(passes) == 1
+
+
 def test_memory_does_not_grow_with_the_census(tmp_path, monkeypatch):
     model, peaks = gs.fit("binary ~ x + (1|area)", world()[0], "binomial"), []
     treat_as_large(monkeypatch, 20_000)
@@ -163,7 +172,7 @@ def test_a_cluster_gives_the_local_numbers_even_when_a_worker_dies(tmp_path, mon
         ]
         assert main(["estimate", *arguments, "--scheduler", cluster.scheduler_address]) == 0
         assert_frame_equal(pd.read_parquet(tmp_path / "o.parquet"), expected)
-        for at in (18, 30):
+        for at in (4, 14):
             client.wait_for_workers(2)
             before, sabotage = set(client.run(os.getpid).values()), Sabotage(client, at)
             assert_frame_equal(gs.small_area(model, population, executor=sabotage).table, expected, check_exact=True)
@@ -187,7 +196,10 @@ def test_threads_and_forked_processes_give_the_same_numbers():
         assert list(processes.map(estimates, range(4), timeout=120)) == expected
 
 
-FIT = "import glmmsae as gs; print(gs.__file__, gs.fit('api00 ~ meals + (1|county)', gs.datasets.california_sample()).converged)"
+FIT = (
+    "import glmmsae as gs; "
+    "print(gs.__file__, gs.fit('api00 ~ meals + (1|county)', gs.datasets.california_sample()).converged)"
+)
 
 
 def test_a_read_only_install_works_and_a_writable_one_compiles_once(tmp_path):

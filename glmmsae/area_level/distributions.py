@@ -34,8 +34,12 @@ def _frozen(distribution: Any, mean: float, sd: float, uniform: Floats) -> Float
 
 
 _BY_NAME: dict[str, Quantiles] = {
-    "normal": special.ndtri, "exponential": _exponential, "laplace": _laplace, "logistic": _logistic, "uniform": _uniform,
-}  # fmt: skip
+    "normal": special.ndtri,
+    "exponential": _exponential,
+    "laplace": _laplace,
+    "logistic": _logistic,
+    "uniform": _uniform,
+}
 
 
 def standardised(distribution: Any, argument: str) -> Quantiles:

@@ -143,7 +143,8 @@ class FayHerriotProblem(Problem):
         negative = uncorrected < excess
         if is_observed and negative.any():
             warn(
-                f"The Taylor MSE is negative for {listing(self.labels[negative[0]])}; its bias correction is left out there.",
+                f"The Taylor MSE is negative for {listing(self.labels[negative[0]])}; "
+                "its bias correction is left out there.",
                 UncertaintyWarning,
             )
         return np.where(negative, uncorrected, uncorrected - excess)

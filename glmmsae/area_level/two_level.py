@@ -109,7 +109,8 @@ class TwoLevelModel:
         return possible and self.rule != "kernel"
 
     def by_quadrature(self, y: Floats, parameters: Floats, data: Columns) -> Posterior:
-        """The best predictor (3.4), on a grid of the linking distribution's normal scores that closes in on each posterior."""
+        """The best predictor (3.4), on a grid of the linking distribution's normal scores that closes in on each
+        posterior."""
         linking, missing = self.linking(parameters, data), np.isnan(y)
         centre, reach = np.zeros(y.shape[-1]), np.full(y.shape[-1], _REACH)
         for _ in range(12):

@@ -107,7 +107,8 @@ def set_up_two_level(results: TwoLevelResults, request: Request) -> tuple[Proble
     refuse_unit_level_arguments(request, results.area)
     if request.predictor != "mmse" or request.indicators != [Mean()]:
         raise InputError(
-            "A TwoLevelModel gives the best predictor of its own target=; leave predictor and indicator at their defaults."
+            "A TwoLevelModel gives the best predictor of its own target=; "
+            "leave predictor and indicator at their defaults."
         )
     model, blank = results.model, np.full(len(results.y), np.nan)
     direct = blank if model.direct is None else np.asarray(model.direct(results.y, results.data), dtype=np.float64)

@@ -157,7 +157,8 @@ def benchmark(
     low, high, current = combine(evidence.range.low), combine(evidence.range.high), combine(evidence.estimate)
     if (errors < 0).any() or ((published < low) | (published > high)).any():
         raise InputError(
-            "A total lies outside the indicator's range, or se is negative. For a mean, give the region's mean, or use indicator='total'."
+            "A total lies outside the indicator's range, or se is negative. "
+            "For a mean, give the region's mean, or use indicator='total'."
         )
     if method == "ratio" and not ((current > 0) & (published >= 0)).all():
         raise InputError("Ratio benchmarking needs positive estimates and totals. Use method='difference'.")
@@ -184,14 +185,16 @@ def benchmark(
     if (outside := (estimate < evidence.range.low) | (estimate > evidence.range.high)).any():
         areas = listing(rows.areas[np.flatnonzero(outside) % len(rows.areas)].unique())
         raise InputError(
-            f"Benchmarking by {method} takes {areas} outside the indicator's range. Try the other method, and check the totals."
+            f"Benchmarking by {method} takes {areas} outside the indicator's range. "
+            "Try the other method, and check the totals."
         )
     if (found := evidence.replicates) is not None:
         expected = np.sqrt((combine(found.first.error) ** 2).mean(axis=0) + errors**2)
         if (far := np.abs(published - current) > 4 * expected + 1e-9 * np.abs(current)).any():
             names = listing(combine.labels[np.flatnonzero(far) % len(combine.labels)].unique())
             warn(
-                f"The published total for {names} is over four standard errors from the model's, so the MSEs are too small. Check it, or give se=.",
+                f"The published total for {names} is over four standard errors from the model's, so the MSEs "
+                "are too small. Check it, or give se=.",
                 DataWarning,
             )
     step = f"benchmarked by {method} to totals " + (

@@ -20,7 +20,8 @@ Sums = tuple[Floats, ...]  # each has the areas along its first axis
 
 @dataclass(frozen=True)
 class Cells:
-    """Consecutive areas from `low` on. The rows of `values` are the p columns of X, the offset, any others, and the count."""
+    """Consecutive areas from `low` on. The rows of `values` are the p columns of X, the offset, any others, and the
+    count."""
 
     low: int
     starts: Ints

@@ -100,9 +100,13 @@ class NormalCovariates:
             (sizes * rest**2 * residual / sd) ** 2 * 2 * m / (m - 1) / ((sizes * rest) ** 2).sum(axis=2, keepdims=True)
         )  # (4.51)
         return CovariateState(
-            self._all_columns(predicted), loadings * sd.swapaxes(1, 2), g1.swapaxes(1, 2), (g1 + g2 + 2 * g3).swapaxes(1, 2),
-            (loadings @ centre)[:, :, 0], between[:, :, 0],
-        )  # fmt: skip
+            self._all_columns(predicted),
+            loadings * sd.swapaxes(1, 2),
+            g1.swapaxes(1, 2),
+            (g1 + g2 + 2 * g3).swapaxes(1, 2),
+            (loadings @ centre)[:, :, 0],
+            between[:, :, 0],
+        )
 
     def simulate(self, state: CovariateState, streams: Streams) -> tuple[Floats, Floats, CovariateState]:
         """The sample's columns, the second survey's means, and the true distribution."""

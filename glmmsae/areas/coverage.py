@@ -21,6 +21,7 @@ from glmmsae.mixed.model import MixedModel
 
 CHUNK_VALUES = 4_000_000
 _CENSUS = "the census"
+_FAR_RANGES = 10.0
 
 
 @dataclass
@@ -52,6 +53,7 @@ class _Compiler:
         self.keys: list[Any] = []
         self.new_levels: list[dict[str, int]] = [{} for _ in self.terms]
         self.sums = np.zeros((0, design.X.shape[1] + 2))
+        self.lowest, self.highest = design.X.min(axis=0), design.X.max(axis=0)
 
     def variables(self) -> list[Node]:
         random = [node for term in self.terms for node in (*term.bar.effects.variables, *term.bar.grouping)]
@@ -87,8 +89,10 @@ class _Compiler:
             if missing(value).any() or not (isinstance(value, Factor) or np.isfinite(value.values).all())
         ]
         raise InputError(
-            f"{listing(names) or 'A covariate'} is missing or infinite in {data.where}, in {rows.sum():,} row(s) such as "
-            f"{listing(data.evaluator.frame.index[rows][:5])}. Leaving units out would bias their areas: impute or remove them first."
+            f"{listing(names) or 'A covariate'} is missing or infinite in {data.where}, in {rows.sum():,} "
+            "row(s) such as "
+            f"{listing(data.evaluator.frame.index[rows][:5])}. Leaving units out would bias their areas: "
+            "impute or remove them first."
         )
 
     def add(self, areas: Factor, values: Floats) -> None:
@@ -97,7 +101,21 @@ class _Compiler:
         counted = [values[-1] * row for row in values[: self.store.p + 1]] + [values[-1]]
         self.sums[codes] += np.array([np.bincount(areas.codes, row, len(codes)) for row in counted]).T
         local, used = np.argsort(order)[areas.codes], values[-1] > 0
+        self.lowest = np.minimum(self.lowest, values[: self.store.p].min(axis=1))
+        self.highest = np.maximum(self.highest, values[: self.store.p].max(axis=1))
         self.store.add(*((local, codes[order], values) if used.all() else (local[used], codes[order], values[:, used])))
+
+    def warn_of_outliers(self) -> None:
+        """A code for a missing value, such as 9999, would otherwise decide its area's estimate."""
+        low, high = self.design.X.min(axis=0), self.design.X.max(axis=0)
+        reach = _FAR_RANGES * (high - low)
+        for j in np.flatnonzero((reach > 0) & ((self.lowest < low - reach) | (self.highest > high + reach)))[:1]:
+            warn(
+                f"{self.design.names[j]} runs from {self.lowest[j]:.4g} to {self.highest[j]:.4g} with the "
+                "census, but from "
+                f"{low[j]:.4g} to {high[j]:.4g} in the sample. Look for codes that stand for missing values.",
+                DataWarning,
+            )
 
     def relabelled(self, sample: Factor) -> Factor:
         """The sample's areas under the labels already seen, where they match."""
@@ -178,6 +196,7 @@ def read_census(model: MixedModel, census: Census, area: AreaVariable, with_term
         compiler.add(areas, values)
     if not compiler.labels:
         raise InputError("The census has no rows.")
+    compiler.warn_of_outliers()
     if census.excludes_sample:
         _add_excluded_sample(compiler, sample, trials * (not census.finite))
     elif linker is not None:
@@ -200,8 +219,10 @@ def read_census(model: MixedModel, census: Census, area: AreaVariable, with_term
         )
     if census.finite and (short := coverage.sizes < np.maximum(sampled, 1) * (1 - 1e-9)).any():
         warn(
-            f"The census has fewer units than the sample, or fewer than one, in {listing(labels[short])}. If its rows are "
-            "cells, give counts=; if they are shares, also finite=False; if it leaves the sample out, excludes_sample=True.",
+            f"The census has fewer units than the sample, or fewer than one, in {listing(labels[short])}. "
+            "If its rows are "
+            "cells, give counts=; if they are shares, also finite=False; "
+            "if it leaves the sample out, excludes_sample=True.",
             DataWarning,
         )
     return coverage
@@ -241,7 +262,7 @@ def read_sample_covariates(
                 numbers_of(given, population.extra, "weights", data.where), "weights", data.where
             )
     for areas, values, trials in parts:
-        values[-1] *= trials
+        values[-1] *= np.maximum(trials, 1e-9)  # a row without trials still describes an area that has no other
         compiler.add(areas, values)
     coverage = compiler.finish(sample, "the sample")
     if (empty := coverage.units == 0).any():

@@ -17,7 +17,8 @@ def survey_weights_of(source: Any, frame: pd.DataFrame, rows: Any) -> Floats:
     weights = numbers_of(source, frame, "survey_weights")[rows]
     if (faulty := ~((weights > 0) & (weights < np.inf))).any():
         raise InputError(
-            f"survey_weights must be positive and not missing; they are not in row(s) {listing(frame.index[rows][faulty], 5)}."
+            "survey_weights must be positive and not missing; "
+            f"they are not in row(s) {listing(frame.index[rows][faulty], 5)}."
         )
     return weights
 
@@ -54,7 +55,8 @@ class DirectSample:
         return self._sum(self._weights * self._trials)
 
     def _variance(self, influence: Floats, within: Any = 0.0) -> Floats:
-        """Of the sum of weighted `influence`, for sampling with replacement, with each area a domain as in R's survey."""
+        """Of the sum of weighted `influence`, for sampling with replacement, with each area a domain as in R's
+        survey."""
         scores, n = self._weights * influence, self.n
         if self.clusters is None or self.strata is None:
             squares = self._sum(self._trials * (scores**2 + self._weights**2 * within))

@@ -1,4 +1,5 @@
-"""Quadrature rules for the posterior of a unit's random effects: vector effects of one factor, and two nested intercepts."""
+"""Quadrature rules for the posterior of a unit's random effects: vector effects of one factor, and two nested
+intercepts."""
 
 from dataclasses import dataclass
 
@@ -87,7 +88,8 @@ def two_fold_rule(
 
 
 def _compressed(nodes: Floats, weights: Floats) -> EffectRule:
-    """The Gauss rule of each leaf's discrete distribution, by Stieltjes' recurrence: far fewer nodes, the same moments."""
+    """The Gauss rule of each leaf's discrete distribution, by Stieltjes' recurrence: far fewer nodes, the same
+    moments."""
     size = _COMPRESSED_NODES
     jacobi = np.zeros((len(nodes), size, size))
     previous, current, norm = np.zeros(nodes.shape), np.sqrt(weights), np.zeros((len(nodes), 1))

@@ -17,7 +17,7 @@ from glmmsae.errors import InputError, listing, require_choice, require_integer,
 from glmmsae.mixed.results import MixedResults
 from glmmsae.uncertainty.choice import choose, interval_option, mse_option
 from glmmsae.uncertainty.protocol import RESAMPLING, TAYLOR, Problem
-from glmmsae.uncertainty.replicates import Evidence, Plan, fits_in_memory, run_bootstrap
+from glmmsae.uncertainty.replicates import Evidence, Plan, collect_replicates, fits_in_memory, start_bootstrap
 from glmmsae.uncertainty.runner import Runner
 from glmmsae.workers import Workers
 
@@ -45,22 +45,7 @@ def small_area(
     mse, interval = choose(mse, interval, problem.capabilities, fits_in_memory(replicates, len(rows.direct)))
     plan = (Plan() if mse is None else mse.plan()).joined(Plan() if interval is None else interval.plan())
     runner = Runner(problem, workers, replicates, seed)
-    # Where analytic terms are cheap they are always kept, so that the result can give a pivot interval later.
-    needs_terms = plan.terms or (mse is not None and mse.needs != RESAMPLING)
-    observed = runner.observed(needs_terms or (TAYLOR in problem.capabilities and plan.replicates))
-    _require_finite("estimate", observed.estimate[0], rows)
-    naive, taylor, guard = (
-        None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard)
-    )
-    plan = plan.joined(Plan(terms=taylor is not None))
-    evidence = Evidence(
-        observed.estimate[0],
-        naive,
-        taylor,
-        problem.range,
-        run_bootstrap(runner, plan) if plan.replicates else None,
-        guard,
-    )
+    evidence = _gather(runner, plan, mse is not None and mse.needs != RESAMPLING, rows)
     found = None if mse is None else mse.compute(evidence, runner)
     if found is not None:
         _require_finite("MSE", found.values, rows)
@@ -78,6 +63,25 @@ def small_area(
         _typed(request),
     )
     return SmallAreaResults(model, rows, evidence, settings, found)
+
+
+def _gather(runner: Runner, plan: Plan, needs_terms: bool, rows: Rows) -> Evidence:
+    problem = runner.problem
+    # A Taylor MSE is cheap, so replicates always carry it and the result can give a pivot interval later.
+    plan = plan.joined(Plan(terms=plan.replicates and TAYLOR in problem.capabilities))
+    terms = needs_terms or plan.terms
+    blocks = (
+        start_bootstrap(runner, plan, problem.predict(problem.sample, problem.fitted, terms))
+        if plan.replicates
+        else None
+    )
+    observed = runner.observed(terms) if blocks is None else next(blocks)[0][0]
+    _require_finite("estimate", observed.estimate[0], rows)
+    naive, taylor, guard = (
+        None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard)
+    )
+    replicates = None if blocks is None else collect_replicates(blocks, plan)
+    return Evidence(observed.estimate[0], naive, taylor, problem.range, replicates, guard)
 
 
 def _require_finite(name: str, values: Floats, rows: Rows) -> None:

@@ -52,7 +52,8 @@ class _Structure:
         sampled = inner < self.n_levels[0]
         if (self.parents[inner[sampled]] != outer[sampled]).any():
             raise InputError(
-                "A sampled cluster lies in another area in the census than in the sample. If labels repeat, write (1|area/cluster)."
+                "A sampled cluster lies in another area in the census than in the sample. "
+                "If labels repeat, write (1|area/cluster)."
             )
         return ones, np.where(sampled, inner, self.n_levels[0] + np.minimum(outer, self.n_levels[1]))
 
@@ -64,7 +65,8 @@ class _Structure:
         mean = self.family.mean(eta)
         if not ((self.family.limits[0] <= mean) & (mean <= self.family.limits[1])).all():
             raise InputError(
-                f"Under the {self.family.link} link some units of the population get an impossible mean. Use another link."
+                f"Under the {self.family.link} link some units of the population get an impossible mean. "
+                "Use another link."
             )
         return np.array(
             [[mean] * len(self.indicators), [self.family.variance(mean, values[DISPERSION])] * len(self.indicators)]
@@ -140,11 +142,13 @@ class GeneralPredictor(Predictor):
         )
         if not family.accepts_any_predictor:
             raise InputError(
-                f"Under the {family.link} link a normal effect can give an impossible mean, so there is no MMSE predictor. Use predictor='plugin'."
+                f"Under the {family.link} link a normal effect can give an impossible mean, so there is no "
+                "MMSE predictor. Use predictor='plugin'."
             )
         if not one_factor and self.structure.parents is None:
             raise InputError(
-                f"There is no MMSE predictor for this structure yet: it covers up to {max(NODES_BY_DIMENSION)} effects of one "
+                "There is no MMSE predictor for this structure yet: "
+                f"it covers up to {max(NODES_BY_DIMENSION)} effects of one "
                 "factor, and two nested intercepts. Use predictor='plugin'."
             )
 

@@ -129,7 +129,8 @@ class GeneralisedMeans(Predictor):
         return self.combine([found] * len(self.indicators))
 
     def _population_terms(self, context: _Context, sums: Sums) -> tuple[Floats, Floats, Floats]:
-        """The total's gradient in the coefficients, and the error from its covariates: with known parameters, and in all."""
+        """The total's gradient in the coefficients, and the error from its covariates: with known parameters, and in
+        all."""
         _, slope, _, gradient = sums
         if self.covariates is None or context.covariates is None:
             extra = (

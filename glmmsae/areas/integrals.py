@@ -113,8 +113,17 @@ class Integral:
             np.zeros((*shape, cells.p * self.with_gradient)),
         )
         kernels.integrate_cells(
-            self.family.code, self.family.link_code, floats(cells.values), np.array(cells.starts), floats(self.beta),
-            floats(self.dispersion), floats(rule.first), floats(rule.step), np.array(rule.pointers), floats(rule.weights),
-            *sums, np.empty((2, kernels.CHUNK)),
-        )  # fmt: skip
+            self.family.code,
+            self.family.link_code,
+            floats(cells.values),
+            np.array(cells.starts),
+            floats(self.beta),
+            floats(self.dispersion),
+            floats(rule.first),
+            floats(rule.step),
+            np.array(rule.pointers),
+            floats(rule.weights),
+            *sums,
+            np.empty((2, kernels.CHUNK)),
+        )
         return sums

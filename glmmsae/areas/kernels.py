@@ -27,10 +27,24 @@ _SMALLEST_LOG_WEIGHT = -19.0
 
 @kernel
 def posterior_rules(
-    family: int, link: int, columns: Floats, y: Floats, weights: Floats, offset: Floats, starts: Ints,
-    beta: Floats, sd: Floats, dispersion: Floats,
-    summary: Floats, sums: Floats, cross_product: Floats, pointers: Ints, node_weights: Floats, rows: Floats, side: Floats,
-) -> bool:  # fmt: skip
+    family: int,
+    link: int,
+    columns: Floats,
+    y: Floats,
+    weights: Floats,
+    offset: Floats,
+    starts: Ints,
+    beta: Floats,
+    sd: Floats,
+    dispersion: Floats,
+    summary: Floats,
+    sums: Floats,
+    cross_product: Floats,
+    pointers: Ints,
+    node_weights: Floats,
+    rows: Floats,
+    side: Floats,
+) -> bool:
     """Rules are stored area by area, and within an area by replicate. False if `node_weights` is too short."""
     # The step must resolve the link's bend as well as the posterior.
     bend = 0.55 if link == LOGIT or link == LOG else 0.25

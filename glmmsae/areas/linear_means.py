@@ -83,7 +83,8 @@ class LinearMeans(Predictor):
         return self.combine([Predictions(estimate, truth, *parts)] * len(self.indicators))
 
     def _prasad_rao(self, estimates: Estimates, found: NormalPosterior) -> tuple[Floats, ...]:
-        """For the predicted total, with the likelihood's information for the variances, and ML's bias (Datta and Lahiri)."""
+        """For the predicted total, with the likelihood's information for the variances, and ML's bias (Datta and
+        Lahiri)."""
         coverage, nested, values, units = self.coverage, found.nested, estimates.values, self.coverage.units
         area, unit, sizes = values[:, VARIANCE, None], values[:, DISPERSION, None], nested.sizes
         precision, rest = sizes / (unit + area * sizes), 1 - found.gamma  # of an area's mean residual

@@ -56,7 +56,8 @@ class Linker:
     def require_all_found(self) -> None:
         if (absent := self.found == 0).any():
             raise InputError(
-                f"{absent.sum():,} sampled unit(s) are not in the census: {self.name} = {listing(self.ids[absent], 5)}. "
+                f"{absent.sum():,} sampled unit(s) are not in the census: "
+                f"{self.name} = {listing(self.ids[absent], 5)}. "
                 "If the census leaves the sample out, give excludes_sample=True in place of id=."
             )
 

@@ -66,7 +66,8 @@ class _Columns:
                 term_label(term) for term, plain in zip(self.design.owners, self.plain, strict=True) if not plain
             )
             raise InputError(
-                f"Under a nonlinear link, area means need covariates that are normal within an area, and {listing(terms)} "
+                "Under a nonlinear link, area means need covariates that are normal within an area, and "
+                f"{listing(terms)} "
                 f"cannot be: it is a factor, a power, a product or another nonlinear term. {_USE_CELLS}"
             )
         binary = [

@@ -10,7 +10,10 @@ from glmmsae.formula.values import as_frame
 
 def _snapshot(population: Any, field: str, where: str) -> None:
     if (value := getattr(population, field)) is not None:
-        object.__setattr__(population, field, as_frame(value, where))
+        frame = as_frame(value, where)
+        # groupby() leaves the area in the index.
+        named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        object.__setattr__(population, field, frame.reset_index(named) if named else frame)
 
 
 def _require_flags(**flags: Any) -> None:
@@ -51,7 +54,10 @@ class Census:
     def __repr__(self) -> str:
         source = repr(os.fspath(self.frame_or_path)) if self.is_path else f"<{len(self.frame_or_path):,} rows>"
         counts = repr(self.counts) if isinstance(self.counts, str | None) else "<array>"
-        return f"Census({source}, counts={counts}, id={self.id!r}, excludes_sample={self.excludes_sample}, finite={self.finite})"
+        return (
+            f"Census({source}, counts={counts}, id={self.id!r}, excludes_sample={self.excludes_sample}, "
+            f"finite={self.finite})"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +73,10 @@ class AreaMeans:
         _snapshot(self, "frame", "The frame of area means")
 
     def __repr__(self) -> str:
-        return f"AreaMeans(<{len(self.frame):,} rows>, size={repr(self.size) if isinstance(self.size, str | None) else '<given>'})"
+        return (
+            f"AreaMeans(<{len(self.frame):,} rows>, "
+            f"size={repr(self.size) if isinstance(self.size, str | None) else '<given>'})"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,13 +94,17 @@ class EstimatedMeans:
         _require_flags(random=self.random)
         if self.frame is None and not self.random:
             raise InputError(
-                "EstimatedMeans(None) needs random=True. To use the sample's covariates as they are, use SampleCovariates()."
+                "EstimatedMeans(None) needs random=True. "
+                "To use the sample's covariates as they are, use SampleCovariates()."
             )
         _snapshot(self, "frame", "The frame of estimated means")
 
     def __repr__(self) -> str:
         source = "None" if self.frame is None else f"<{len(self.frame):,} rows>"
-        return f"EstimatedMeans({source}, n={repr(self.n) if isinstance(self.n, str | int | float) else '<array>'}, random={self.random})"
+        return (
+            f"EstimatedMeans({source}, n={repr(self.n) if isinstance(self.n, str | int | float) else '<array>'}, "
+            f"random={self.random})"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,4 +123,7 @@ class SampleCovariates:
 
     def __repr__(self) -> str:
         extra = "None" if self.extra is None else f"<{len(self.extra):,} rows>"
-        return f"SampleCovariates({extra}, weights={repr(self.weights) if isinstance(self.weights, str | None) else '<array>'})"
+        return (
+            f"SampleCovariates({extra}, "
+            f"weights={repr(self.weights) if isinstance(self.weights, str | None) else '<array>'})"
+        )

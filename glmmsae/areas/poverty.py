@@ -94,7 +94,8 @@ class _Simulation(_AreaTask):
     def evaluate(self, cells: Cells) -> Sums:
         if (cells.counts != np.rint(cells.counts)).any():
             raise InputError(
-                "Quantiles, the Gini coefficient and callables are simulated unit by unit, so counts must be whole numbers."
+                "Quantiles, the Gini coefficient and callables are simulated unit by unit, so counts must be "
+                "whole numbers."
             )
         moments = np.zeros((2, *self.centre.shape, len(self.indicators)))
         fitted = cells.linear_predictor(self.fitted_beta)
@@ -111,7 +112,8 @@ class _Simulation(_AreaTask):
         observed, values = self.observed[r, self.starts[i] : self.starts[i + 1]], self.values[r]
         draws = self.draws if len(eta) else 1
         if self.keys[r] and draws > 10:
-            # With the effect stratified, only unit noise is left, and a large area has little. Replicates need fewer draws.
+            # With the effect stratified, only unit noise is left, and a large area has little. Replicates need fewer
+            # draws.
             draws = int(np.clip(20_000 // len(eta), 10, max(draws // 2, 10)))
         scores = special.ndtri((np.arange(draws) + 0.5) / draws)
         effects = self.centre[i, r] + np.sqrt(self.variance[i, r]) * scores / (scores.std() or 1.0)
@@ -149,11 +151,13 @@ class BestPredictor(Predictor):
         self.closed = tuple(item for item in indicators if item.combines != OTHER)
         self.simulated = tuple(item for item in indicators if item.combines == OTHER)
         self.whole_areas = bool(self.simulated)
-        # With an estimated power the other parameters change their meaning from fit to fit, so none can be varied alone.
+        # With an estimated power the other parameters change their meaning from fit to fit, so none can be varied
+        # alone.
         self.capabilities = frozenset([protocol.RESAMPLING] + [protocol.TERMS] * (not model.estimates_power))
         if self.simulated and not coverage.finite:
             raise InputError(
-                f"The indicator {self.simulated[0].name!r} describes a whole population, so it needs a Census with finite=True."
+                f"The indicator {self.simulated[0].name!r} describes a whole population, so it needs a Census "
+                "with finite=True."
             )
 
     def _tasks(

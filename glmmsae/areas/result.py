@@ -147,7 +147,8 @@ class SmallAreaResults:
 
     @property
     def best_second_level(self) -> float | None:
-        """After a classic double bootstrap: the most efficient second-level size, as the median over the table's rows."""
+        """After a classic double bootstrap: the most efficient second-level size, as the median over the table's
+        rows."""
         sizes = None if self._evidence.replicates is None else best_second_level(self._evidence.replicates)
         return None if sizes is None or np.isnan(sizes).all() else float(np.nanmedian(sizes))
 
@@ -169,7 +170,8 @@ class SmallAreaResults:
         if mse is not _SAME and (method := mse_option(mse)) != "auto":
             if getattr(method, "linearise", settings.linearise) != settings.linearise:
                 raise InputError(
-                    f"This result was computed with linearise={settings.linearise!r}. Pass the other form to small_area()."
+                    f"This result was computed with linearise={settings.linearise!r}. "
+                    "Pass the other form to small_area()."
                 )
             if getattr(method, "zero_variance", "formula") != "formula":
                 raise InputError("zero_variance= needs the model itself. Pass it to small_area().")
@@ -236,7 +238,10 @@ class SmallAreaResults:
         return area_summary(self)
 
     def __repr__(self) -> str:
-        return f"<SmallAreaResults {len(self._rows.areas)} areas, {self._rows.indicators}, mse={self.mse_method!r}, interval={self.interval_method!r}>"
+        return (
+            f"<SmallAreaResults {len(self._rows.areas)} areas, {self._rows.indicators}, mse={self.mse_method!r}, "
+            f"interval={self.interval_method!r}>"
+        )
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -19,7 +19,9 @@ from glmmsae.areas.request import Request, Rows
 from glmmsae.areas.survey import Survey
 from glmmsae.areas.unit_models import GeneralModel, InterceptModel, UnitModel
 from glmmsae.arrays import Floats, ratio
-from glmmsae.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
+from glmmsae.errors import ConvergenceWarning, DataWarning, DroppedRowsWarning, InputError, listing, warn
+from glmmsae.formula.design import NewData
+from glmmsae.formula.values import match_labels
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults
 from glmmsae.uncertainty.protocol import Problem, Range
@@ -32,7 +34,8 @@ def _read_population(
     if isinstance(population, AreaMeans | EstimatedMeans):
         if not (simple and plain):
             raise InputError(
-                "Area means serve the mean and total of an untransformed response, in a model whose only random term is "
+                "Area means serve the mean and total of an untransformed response, in a model whose only "
+                "random term is "
                 "the areas' intercept. Use Census, which also takes cells with counts=."
             )
         return read_means(model, population, area)
@@ -46,6 +49,20 @@ def _read_population(
             f"got {type(population).__name__}."
         )
     return coverage, Survey(model, coverage.sample_areas, len(coverage.labels)), None
+
+
+def _name_lost_areas(model: MixedModel, area: AreaVariable, coverage: Coverage) -> None:
+    """Areas whose rows were all dropped from the fit, and which the population does not list."""
+    design = model.design
+    if len(design.rows) == len(design.frame) or model.specification.subset is not None:
+        return
+    given = NewData(design, design.frame, "the data").evaluator.grouping(area.nodes).take(slice(None)).labels
+    positions = match_labels(given, coverage.labels, area.name)
+    if lost := [label for label, position in zip(given, positions, strict=True) if position < 0]:
+        warn(
+            f"The area(s) {listing(lost)} have no complete row and are not in the population, so they get no estimate.",
+            DroppedRowsWarning,
+        )
 
 
 def _range(model: MixedModel, coverage: Coverage, indicators: list[Indicator]) -> Range:
@@ -117,7 +134,8 @@ def _rows(
                 for name, row in odd.head(5).iterrows()
             )
             warn(
-                f"The survey's covariates look unlike the population's: {details}. Check that both use the same units and definitions.",
+                f"The survey's covariates look unlike the population's: {details}. "
+                "Check that both use the same units and definitions.",
                 DataWarning,
             )
     labels = pd.Index(coverage.labels, tupleize_cols=False)
@@ -146,7 +164,8 @@ def set_up_unit_level(results: MixedResults, request: Request) -> tuple[Problem,
         warn(f"These estimates rest on a fit that did not converge. {' '.join(results.messages)}", ConvergenceWarning)
     if not model.design.terms:
         warn(
-            "The model has no random term, so the MSE assumes that the covariates explain every difference between areas.",
+            "The model has no random term, so the MSE assumes that the covariates explain every difference "
+            "between areas.",
             DataWarning,
         )
     simple = model.inputs.is_random_intercept and area.term is not None and family.accepts_any_predictor
@@ -154,6 +173,7 @@ def set_up_unit_level(results: MixedResults, request: Request) -> tuple[Problem,
         isinstance(item, Headcount) or item.combines == OTHER for item in indicators
     )
     coverage, survey, covariates = _read_population(model, request, area, simple, plain)
+    _name_lost_areas(model, area, coverage)
     if coverage.sizes is None and Total() in indicators:
         raise InputError("A total needs each area's size. Use Census, or AreaMeans(size=).")
     sampler: UnitModel

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from glmmsae.areas.survey import Survey, UnitSample
-from glmmsae.arrays import Floats, Ints
+from glmmsae.arrays import Floats, Ints, ratio
 from glmmsae.errors import InputError
 from glmmsae.mixed.box_cox import estimate_power
 from glmmsae.mixed.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
@@ -57,7 +57,8 @@ class UnitModel(ABC):
         mean = family.mean(eta)
         if not family.accepts_any_predictor and not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
             raise InputError(
-                f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean, so there can be "
+                f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean, so "
+                "there can be "
                 "no bootstrap. Use another link, or mse=None with interval=None."
             )
         y = draw_response(family, uniforms, mean, survey.weights, survey.trials, values[:, DISPERSION, None])
@@ -123,8 +124,8 @@ class InterceptModel(UnitModel):
         """Half the standard error of the variance estimate at zero (Wang and Fuller, as Erciulescu 2015 uses it)."""
         survey, family, values = self.survey, self.family, self.fitted.values
         eta = survey.linear_predictor(survey.sample.columns, values[:, : self.p])[0]
-        variance = np.maximum(family.variance(family.mean(eta), values[0, DISPERSION]), 1e-300)
-        information = np.bincount(survey.areas, survey.weights * family.mean_slope(eta) ** 2 / variance)
+        variance = family.variance(family.mean(eta), values[0, DISPERSION])
+        information = np.bincount(survey.areas, survey.weights * ratio(family.mean_slope(eta) ** 2, variance))
         return float(np.sqrt(0.5 / max(float(information @ information), 1e-2 * (not family.is_linear))))
 
     def _from_solutions(self, solutions: list[Solution | None]) -> Estimates:

@@ -242,7 +242,8 @@ def _refuse_undefined(values: Mapping[Node, Value], evaluator: Evaluator, chosen
     for node in values:
         if not isinstance(node, Name) and (rows := evaluator.undefined(node) & chosen).any():
             raise InputError(
-                f"{deparse(node)} is not a number (NaN) in {rows.sum()} row(s): {listing(evaluator.frame.index[rows], 5)}. "
+                f"{deparse(node)} is not a number (NaN) in {rows.sum()} row(s): "
+                f"{listing(evaluator.frame.index[rows], 5)}. "
                 "Look for the log or root of a negative value, or 0/0."
             )
 
@@ -301,7 +302,8 @@ def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory])
         relation = np.linalg.lstsq(triangle[:, kept], triangle[:, dropped])[0] * scale[dropped] / scale[kept, None]
         memories[_ALIASES] = {"relation": relation, "scale": scale[dropped] / np.sqrt(len(X))}
         warn(
-            f"The model matrix is rank deficient: dropped the aliased column(s) {listing(recipe.names[j] for j in dropped)}.",
+            "The model matrix is rank deficient: "
+            f"dropped the aliased column(s) {listing(recipe.names[j] for j in dropped)}.",
             AliasedColumnsWarning,
         )
     return np.array(kept, dtype=np.int64)

@@ -168,7 +168,9 @@ def refuse_numbers_with_strays(factor: Factor, name: str) -> None:
     counts = np.bincount(factor.codes, minlength=len(factor.levels))
     strays = sum(count for count, level in zip(counts, factor.levels, strict=True) if level in words)
     numbers = len(factor.levels) - len(words)
-    if words and numbers >= 2 and strays <= max(1, (0.2 if numbers > 20 else 0.02) * len(factor.codes)):
+    is_rare = numbers >= 2 and strays <= max(1, (0.2 if numbers > 20 else 0.02) * len(factor.codes))
+    has_decimals = sum("." in level for level in factor.levels if level not in words) > 2
+    if words and (is_rare or has_decimals):
         raise InputError(
             f"Column {name!r} holds numbers, except for {listing(sorted(words))} in {strays} row(s). "
             f"Correct those values or mark them missing. If it really is a factor, write factor({name})."

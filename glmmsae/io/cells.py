@@ -76,7 +76,9 @@ class ColumnReader:
             return (found.astype(np.int64) if whole else found)[codes]
         counts = np.bincount(codes)
         strays = [at for at, value in enumerate(values) if value not in numbers and value not in MISSING]
-        if len(numbers) < 2 or counts[strays].sum() > max(1, 0.2 * len(codes)) or any(map(_CODE.fullmatch, numbers)):
+        is_rare = len(numbers) >= 2 and counts[strays].sum() <= max(1, 0.2 * len(codes))
+        has_decimals = sum("." in text for text in numbers.values()) > 2
+        if not (is_rare or has_decimals) or any(map(_CODE.fullmatch, numbers)):
             return self._text(name, values)[codes]
         warn(
             f"Column {name!r} of {self.source} holds numbers, except for {listing((values[at] for at in strays), 5)} "
@@ -119,7 +121,8 @@ class ColumnReader:
             return pd.array(whole, dtype="Int64") if None in whole else np.array(whole)
         if "NA" in present and all(value.isdigit() or value == "NA" for value in present):
             warn(
-                f"In column {name!r} of {self.source}, NA is taken as a label. If it means missing, leave those cells empty.",
+                f"In column {name!r} of {self.source}, NA is taken as a label. "
+                "If it means missing, leave those cells empty.",
                 DataWarning,
             )
         return _strings([None if value in MISSING - {"NA"} else _unescaped(value) for value in values])

@@ -36,6 +36,8 @@ def encoding_of(content: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         word = re.search(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*", content[max(0, error.start - 40) : error.start + 40])
+    if re.search(rb"\xc3[\x80-\xbf]", content):  # an accented letter in UTF-8
+        raise InputError(f"{name} is UTF-8, except for a byte in line {line}. Correct it, or name the encoding.")
     shown = word.group().decode("cp1252", "replace") if word else ""
     # Western European words have few accents in a row; Cyrillic, Greek and Asian text has nothing else.
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
@@ -44,7 +46,8 @@ def encoding_of(content: bytes, name: str) -> str:
             "Save it as UTF-8, or name its encoding, such as cp1251."
         )
     warn(
-        f"{name} is not UTF-8, so it was read as Windows-1252: line {line} has {shown!r}. If that is wrong, name the encoding.",
+        f"{name} is not UTF-8, so it was read as Windows-1252: line {line} has {shown!r}. "
+        "If that is wrong, name the encoding.",
         DataWarning,
     )
     return "cp1252"

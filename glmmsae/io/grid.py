@@ -27,7 +27,7 @@ def _without_notes(body: list[tuple[int, Row]], width: int, name: str) -> list[t
         line, row = body[-1]
         cells = [cell.strip() for cell in row if cell.strip()]
         apart = len(body) > 1 and line > body[-2][0] + 1
-        is_prose = not looks_numeric(cells[0]) and (apart or re.search(r"[:#*]|\s.*\s", cells[0]) is not None)
+        is_prose = not looks_numeric(cells[0]) and (apart or re.search(r"[:#*`]|\s.*\s", cells[0]) is not None)
         if not is_prose or not (len(cells) == 1 or (len(row) < width and ":" in cells[0])):
             if re.fullmatch(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal):?", cells[0], re.IGNORECASE):
                 warn(
@@ -48,7 +48,8 @@ def frame_from_grid(rows: Sequence[Row], name: str, delimiter: str | None, optio
     for line, row in _without_notes(body, width, name):
         if len(row) != width and "".join(row[width:]).strip():
             raise InputError(
-                f"Line {line} of {name} has {len(row)} fields, but the header has {width}. Look for a {delimiter!r} inside a "
+                f"Line {line} of {name} has {len(row)} fields, but the header has {width}. "
+                f"Look for a {delimiter!r} inside a "
                 "value that is not quoted, such as a decimal comma."
             )
         if len(row) < width and any("\n" in cell for cell in row):

@@ -82,7 +82,8 @@ def _only(candidates: list[str], everything: list[str], options: Options, file: 
         return options.sheet
     if len(candidates) != 1:
         raise InputError(
-            f"{file.name} has {len(candidates)} {kind} ({listing(candidates or everything)}). Choose one with sheet=, or --sheet."
+            f"{file.name} has {len(candidates)} {kind} ({listing(candidates or everything)}). "
+            "Choose one with sheet=, or --sheet."
         )
     return candidates[0]
 

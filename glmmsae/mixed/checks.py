@@ -56,7 +56,8 @@ def _check_quadrature(design: Design, nagq: int) -> None:
     dimensions = sum(term.Z.shape[1] for term in design.terms)
     if dimensions > limits.QUADRATURE_DIMENSIONS or nagq**dimensions > limits.QUADRATURE_GRID:
         raise InputError(
-            f"Quadrature with nagq={nagq} in {dimensions} dimensions needs {nagq}^{dimensions} nodes per level; the limits "
+            f"Quadrature with nagq={nagq} in {dimensions} dimensions needs {nagq}^{dimensions} nodes per "
+            "level; the limits "
             f"are {limits.QUADRATURE_DIMENSIONS} dimensions and {limits.QUADRATURE_GRID:,} nodes. Lower nagq."
         )
 
@@ -97,7 +98,8 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
             )
             if sizes.max() > 1 and ((ones == 0) | (ones == sizes)).all():
                 return (
-                    f"Separation by area: the response is constant within every level of {term.name!r}, so its variance "
+                    "Separation by area: "
+                    f"the response is constant within every level of {term.name!r}, so its variance "
                     "has no finite estimate."
                 )
     return None
@@ -120,6 +122,7 @@ def _separating_columns(design: Design, inputs: Inputs, side: Floats, pinned: Bo
     names = [name for name in names if name != "(Intercept)"] or names
     return (
         f"Separation: {listing(names)} predicts {design.response_name!r} perfectly in "
-        f"{(np.abs(X @ direction) > 1e-7).sum()} of {len(X)} rows, so the coefficients have no finite estimate and their "
+        f"{(np.abs(X @ direction) > 1e-7).sum()} of {len(X)} rows, so the coefficients have no finite "
+        "estimate and their "
         "standard errors mean nothing. Remove the covariate or merge its levels."
     )

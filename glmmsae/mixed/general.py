@@ -130,7 +130,10 @@ class GeneralEngine:
 
     def _no_valid_start(self) -> str:
         family = self.inputs.family
-        return f"No coefficients were found that give valid {family.name} means under the {family.link} link. Try another link."
+        return (
+            f"No coefficients were found that give valid {family.name} means under the {family.link} link. "
+            "Try another link."
+        )
 
     def _first_guess(self, response: Response) -> tuple[Floats, float, float]:
         """Coefficients for a constant mean, a dispersion by moments, and the size of an ordinary effect."""
@@ -234,7 +237,8 @@ def _without_tiny_directions(factor: Floats) -> Floats:
 
 
 def _without_flat_directions(hessian: Floats, p: int) -> Floats:
-    """The information on beta once the other parameters are estimated. At a singular fit some of those are redundant."""
+    """The information on beta once the other parameters are estimated. At a singular fit some of those are
+    redundant."""
     hessian = (hessian + hessian.T) / 2
     values, vectors = np.linalg.eigh(hessian[p:, p:])
     curved = values > 1e-4

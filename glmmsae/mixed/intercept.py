@@ -56,11 +56,28 @@ class InterceptLikelihood:
             np.zeros((n_fits, len(self.starts) - 1)) + (0.0 if modes is None else modes), np.empty(n_fits, dtype=bool),
         )  # fmt: skip
         fit_intercept_models(
-            self.family.code, self.family.link_code, self.adjusted, floats(columns), floats(y), floats(weights),
-            floats(offset), np.array(self.starts), nodes, np.log(node_weights) + nodes**2 / 2, tolerance, max_steps,
-            fits.parameters, fits.gradients, fits.objective, fits.modes, fits.converged,
-            np.empty((4, np.diff(self.starts).max())), np.empty((6, size)), np.empty((2, size, size)), np.empty(self.nagq),
-        )  # fmt: skip
+            self.family.code,
+            self.family.link_code,
+            self.adjusted,
+            floats(columns),
+            floats(y),
+            floats(weights),
+            floats(offset),
+            np.array(self.starts),
+            nodes,
+            np.log(node_weights) + nodes**2 / 2,
+            tolerance,
+            max_steps,
+            fits.parameters,
+            fits.gradients,
+            fits.objective,
+            fits.modes,
+            fits.converged,
+            np.empty((4, np.diff(self.starts).max())),
+            np.empty((6, size)),
+            np.empty((2, size, size)),
+            np.empty(self.nagq),
+        )
         if max_steps:
             fits.modes[fits.parameters[:, -1] < 0] *= -1
             sd = np.abs(fits.parameters[:, -1])

@@ -126,7 +126,8 @@ def _minimise(
     data: Bundle, space: Bundle, parameters: Floats, gradient: Floats, work: Floats, matrices: Floats,
     tolerance: float, max_steps: int,
 ) -> tuple[float, bool]:  # fmt: skip
-    """Newton steps on the working Hessian while far away, then BFGS. Stops on the squared distance in standard errors."""
+    """Newton steps on the working Hessian while far away, then BFGS. Stops on the squared distance in standard
+    errors."""
     step, trial, trial_gradient, change, image = work[0], work[1], work[2], work[3], work[4]
     hessian, factor = matrices[0], matrices[1]
     value = _evaluate(data, space, parameters, gradient, hessian, max_steps > 0)

@@ -52,7 +52,10 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         table = pd.DataFrame({"estimate": self.estimate, "bias": self.bias, "se": self.se})
-        return f"Parametric bootstrap: {len(self.replicates)} replicates, {self.failed} failed, {self.boundary} singular\n{table}"
+        return (
+            "Parametric bootstrap: "
+            f"{len(self.replicates)} replicates, {self.failed} failed, {self.boundary} singular\n{table}"
+        )
 
 
 def simulated_refit(results: MixedResults, generator: np.random.Generator, use_u: bool = False) -> MixedResults | None:

@@ -53,7 +53,8 @@ def read_response(value: Value, weights: Floats | None, family: Family, name: st
     if family.name in ("poisson", "negative_binomial") and not _is_whole(values):
         raise InputError(
             f"A {family.name} response must be whole counts, but {name!r} holds "
-            f"{listing(values[values != np.rint(values)].tolist(), 3)}. For a rate, use the count with offset(log(exposure))."
+            f"{listing(values[values != np.rint(values)].tolist(), 3)}. "
+            "For a rate, use the count with offset(log(exposure))."
         )
     return response_of(values, prior, np.ones(len(values)), family)
 
@@ -63,7 +64,8 @@ def _numbers(value: Value, family: Family, name: str) -> Floats:
         return np.array(value.values, order="C")
     if family.name != "binomial":
         raise InputError(
-            f"A {family.name} response must be numeric, but {name!r} holds {listing(stray_words(value) or value.labels, 5)}."
+            f"A {family.name} response must be numeric, but {name!r} holds "
+            f"{listing(stray_words(value) or value.labels, 5)}."
         )
     if len(value.labels) > 2:
         if value.from_text:
@@ -88,7 +90,8 @@ def _binomial(values: Floats, prior: Floats, family: Family, name: str) -> Respo
         return response_of(ratio(values[:, 0], trials), trials * prior, trials, family)
     if values.min() < 0 or values.max() > 1:
         raise InputError(
-            f"A binomial response must lie between 0 and 1, but {name!r} runs from {values.min():g} to {values.max():g}. "
+            f"A binomial response must lie between 0 and 1, but {name!r} runs from {values.min():g} to "
+            f"{values.max():g}. "
             "For counts, write cbind(successes, failures)."
         )
     if not _is_whole(prior):

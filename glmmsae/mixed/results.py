@@ -99,7 +99,10 @@ class MixedResults(LikelihoodModelResults):
             return f"Boundary (singular) fit: {cause}. The data do not support every random effect."
         plain = "linear model" if self.model.family.is_linear else "GLM"
         remedy = " method='adjusted' keeps it positive." if self.model.inputs.is_random_intercept else ""
-        return f"Boundary (singular) fit: the variance for {listing(zero)} is zero, so the fit equals the plain {plain}.{remedy}"
+        return (
+            "Boundary (singular) fit: "
+            f"the variance for {listing(zero)} is zero, so the fit equals the plain {plain}.{remedy}"
+        )
 
     # statsmodels' interface
 
@@ -209,7 +212,10 @@ class MixedResults(LikelihoodModelResults):
         return mixed_summary(self, ddf)
 
     def __repr__(self) -> str:
-        return f"<MixedResults {self.formula!r}, {self.model.family.name}, {self.nobs} rows, log-likelihood {self.llf:.4f}>"
+        return (
+            f"<MixedResults {self.formula!r}, {self.model.family.name}, {self.nobs} rows, log-likelihood "
+            f"{self.llf:.4f}>"
+        )
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -311,11 +317,18 @@ class MixedResults(LikelihoodModelResults):
         df = self.satterthwaite()["df"].to_numpy() if self.model.family.is_linear else np.full(len(self.params), np.inf)
         estimate, se = self.params.to_numpy(), self.bse.to_numpy()
         margin = special.stdtrit(np.minimum(df, 1e12), (1 + require_level(level)) / 2) * se
-        return pd.DataFrame({
-            "term": self.model.design.names, "estimate": estimate, "std_error": se, "statistic": estimate / se, "df": df,
-            "p_value": 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(estimate / se)),
-            "conf_low": estimate - margin, "conf_high": estimate + margin,
-        })  # fmt: skip
+        return pd.DataFrame(
+            {
+                "term": self.model.design.names,
+                "estimate": estimate,
+                "std_error": se,
+                "statistic": estimate / se,
+                "df": df,
+                "p_value": 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(estimate / se)),
+                "conf_low": estimate - margin,
+                "conf_high": estimate + margin,
+            }
+        )
 
     def confint(
         self, parm: str | Sequence[str] | None = None, level: float = 0.95, method: str = "profile", **options: Any

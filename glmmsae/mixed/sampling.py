@@ -1,4 +1,5 @@
-"""Draws by inversion. The same uniforms give nearly the same sample under nearby parameters, which telescoping needs."""
+"""Draws by inversion. The same uniforms give nearly the same sample under nearby parameters, which telescoping
+needs."""
 
 import math
 from typing import Any

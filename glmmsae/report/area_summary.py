@@ -22,11 +22,13 @@ def method_lines(results: "SmallAreaResults") -> list[str]:
     lines.append(f"Predictor: {settings.predictor}; MSE: {results.mse_method or 'none'}; interval: {interval}")
     if results.replicates:
         lines.append(
-            f"Replicates: {results.replicates:,} (seed {settings.seed}); {results.failed} failed, {results.boundary} on the boundary"
+            f"Replicates: {results.replicates:,} (seed {settings.seed}); "
+            f"{results.failed} failed, {results.boundary} on the boundary"
         )
     if (error := results.monte_carlo_se) is not None:
         lines.append(
-            f"Monte Carlo error of the MSE: {np.median(ratio(error.to_numpy(), results._table['mse'].to_numpy())):.1%} (median)"
+            "Monte Carlo error of the MSE: "
+            f"{np.median(ratio(error.to_numpy(), results._table['mse'].to_numpy())):.1%} (median)"
         )
     if (best := results.best_second_level) is not None:
         lines.append(f"Most efficient second-level size: {best:.1f}")

@@ -67,7 +67,8 @@ def draw_map(
     best = [name for name in found if counts[name] == max(counts.values()) > 0]
     if not best or any(not np.array_equal(found[name], found[best[0]]) for name in best):
         raise InputError(
-            f"{'Several' if best else 'None'} of the shapes' properties ({listing(best or found)}) match the area labels. Name the right one with key=."
+            f"{'Several' if best else 'None'} of the shapes' properties ({listing(best or found)}) match the "
+            "area labels. Name the right one with key=."
         )
     rows = found[best[0]]
     if absent := [areas[row] for row in sorted(set(range(len(areas))) - set(rows))]:

@@ -40,7 +40,10 @@ def _picture(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the table shows every label in full
         figure.savefig(content, format="png", dpi=120)
-    return f'<img alt="{escape(kind)} plot of {escape(indicator)}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+    return (
+        f'<img alt="{escape(kind)} plot of {escape(indicator)}" '
+        f'src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+    )
 
 
 def _python_call(results: "SmallAreaResults") -> str:
@@ -54,7 +57,8 @@ def _python_call(results: "SmallAreaResults") -> str:
     lines += [f"    {name}={method if method is None else f'gs.{name}.{method!r}'}," for name, method in methods]
     lines += [f"    {name}={value}," for name, value in settings.arguments.items()]
     lines.append(
-        f"    predictor={settings.predictor!r}, level={settings.level}, replicates={settings.replicates}, seed={settings.seed},"
+        f"    predictor={settings.predictor!r}, level={settings.level}, replicates={settings.replicates}, "
+        f"seed={settings.seed},"
     )
     return "\n".join([*lines, ")", *(f"# then {step}" for step in settings.steps)])
 
@@ -82,7 +86,10 @@ def write_report(
             .astype({"area": str})
             .assign(flag=np.where(flagged, "unreliable", ""))
         )
-        note = f"{flagged.sum()} of {len(table)} estimates have a coefficient of variation above {100 * cv_limit:g}%, and are flagged."
+        note = (
+            f"{flagged.sum()} of {len(table)} estimates have a coefficient of variation above "
+            f"{100 * cv_limit:g}%, and are flagged."
+        )
         note = (
             "No MSE was computed, so no estimate could be checked for reliability."
             if results.mse_method is None
@@ -104,7 +111,10 @@ def write_report(
         f'<pre class="call">{escape(call or _python_call(results))}</pre>',
         f"<p>Seed {results.seed}. {escape(', '.join(versions))}.</p>",
     ]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+    )
     with replacing(path) as temporary:
         temporary.write_text(
             f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n' + "\n".join(parts) + "\n</body></html>\n",

@@ -144,8 +144,18 @@ def fay_herriot_summary(results: "FayHerriotResults") -> Summary:
         {"Estimate": results.params, "Std. Error": results.bse, "z value": results.tvalues, "Pr(>|z|)": results.pvalues}
     )
     parts += [
-        "", Table(["     AIC", "     BIC", "  logLik"], [[f"{value:.1f}" for value in (results.aic, results.bic, results.llf)]], labels=0), "",
-        f"Area variance: {results.area_variance:.5g}" + f" (given); factor of the sampling variances: {results.variance_factor:.5g}" * known,
-        f"Areas: {len(results.model.y)}, of which {results.nobs} are sampled", "", "Fixed effects:", *coefficient_table(frame),
-    ]  # fmt: skip
+        "",
+        Table(
+            ["     AIC", "     BIC", "  logLik"],
+            [[f"{value:.1f}" for value in (results.aic, results.bic, results.llf)]],
+            labels=0,
+        ),
+        "",
+        f"Area variance: {results.area_variance:.5g}"
+        + f" (given); factor of the sampling variances: {results.variance_factor:.5g}" * known,
+        f"Areas: {len(results.model.y)}, of which {results.nobs} are sampled",
+        "",
+        "Fixed effects:",
+        *coefficient_table(frame),
+    ]
     return Summary(parts + ["", results.singular_message] * results.singular)

@@ -125,7 +125,8 @@ class Problem(ABC):
 
 
 def lifted_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
-    """A smooth floor: half a standard error when the estimate is zero, and close to the estimate when that is clear of zero."""
+    """A smooth floor: half a standard error when the estimate is zero, and close to the estimate when that is clear of
+    zero."""
     return (variance + np.sqrt(variance**2 + variance_of_estimate)) / 2
 
 

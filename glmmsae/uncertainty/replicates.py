@@ -1,6 +1,8 @@
 """The parametric bootstrap's replicates, at one level or two (Erciulescu 2015, section 4.4)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -110,18 +112,22 @@ def _level(parts: list[tuple[Floats | None, ...]]) -> Level:
     return Level(estimate, truth, analytic, guard)
 
 
-def run_bootstrap(runner: Runner, plan: Plan) -> Replicates:
+def start_bootstrap(runner: Runner, plan: Plan, observed: Any) -> Iterator[Block]:
+    """The observed sample's predictions, then the replicates' blocks."""
     count, targets = runner.replicates, len(runner.problem.range.low)
     if not fits_in_memory(count, targets):
         raise InputError(
             f"{count:,} replicates of {targets:,} estimates are too many to keep; the limit on their product is "
             f"{limits.STORED_REPLICATE_VALUES:,}. Use fewer replicates, or mse='taylor' with interval='wald'."
         )
+    setting = (plan, runner.seed, count)
+    return runner.run(_bootstrap_task, setting, runner.blocks(range(count)), "bootstrap", observed)
+
+
+def collect_replicates(blocks: Iterator[Block], plan: Plan) -> Replicates:
     levels: tuple[list[tuple[Floats | None, ...]], ...] = ([], [])
     means, variances, failed, boundary, n_fits = [], [], 0, 0, 0
-    for predictions, fits in runner.run(
-        _bootstrap_task, (plan, runner.seed, count), runner.blocks(range(count)), "bootstrap"
-    ):
+    for predictions, fits in blocks:
         each = np.array([usable_rows([found], [fit]) for found, fit in zip(predictions, fits, strict=True)])
         keep = each[:2].all(axis=0)
         failed, n_fits = failed + int((~each).sum()), n_fits + each.size

@@ -10,7 +10,7 @@ from glmmsae.arrays import Floats
 from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem
 from glmmsae.workers import Workers
 
-_PENDING_BYTES = 300e6
+_PENDING_BYTES = 700e6
 
 Block = tuple[list[Any], list[Estimates]]  # predictions, some of them perhaps deferred, and the fits behind them
 
@@ -27,10 +27,18 @@ class Runner:
         return [items[low : low + size] for low in range(0, len(items), size)]
 
     def run(
-        self, task: Callable[[tuple[Problem, Any], Any], Block], setting: Any, items: Sequence[Any], label: str
+        self,
+        task: Callable[[tuple[Problem, Any], Any], Block],
+        setting: Any,
+        items: Sequence[Any],
+        label: str,
+        first: Any = None,
     ) -> Iterator[tuple[list[Predictions], list[Estimates]]]:
-        """task((problem, setting), item) for each item in order, with deferred predictions filled in."""
-        waiting: list[Block] = []
+        """task((problem, setting), item) for each item in order, with deferred predictions filled in.
+
+        Predictions given as `first` share the first census pass, and come out as a block of their own.
+        """
+        waiting: list[Block] = [] if first is None else [([first], [])]
         size = 0
         for block in self.workers.map(task, (self.problem, setting), items, len(items), label):
             waiting.append(block)
