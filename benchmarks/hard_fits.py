@@ -8,6 +8,7 @@ import argparse
 import sys
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,8 @@ def verdict(number: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=500)
-    verdicts = [verdict(number) for number in range(parser.parse_args().fits)]
+    with ProcessPoolExecutor() as pool:
+        verdicts = list(pool.map(verdict, range(parser.parse_args().fits), chunksize=5))
     for name, count in Counter(verdicts).most_common():
         print(f"{count:>5} {name}")
     if failed := [number for number, name in enumerate(verdicts) if name.startswith("FAILED")]:

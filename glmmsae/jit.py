@@ -32,8 +32,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A compiled function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A compiled function that only kernels call.
+
+    It is always inlined. Otherwise the process that compiles would run the helper's own build, and later ones the
+    copy inside the cached kernel, and the two can round differently.
+    """
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 @intrinsic

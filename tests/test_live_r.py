@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import glmmsae as gs
 import r_compare
+from benchmarks import hard_fits
 from r_compare.__main__ import main
 from r_compare.session import call
 
@@ -87,6 +88,10 @@ def test_satterthwaite_matches_lmertest(r, data, formula):
     expected = r(f"m <- lmerTest::lmer({formula}, d); list(coef(summary(m))[, 'df'], anova(m, type = 1)$DenDF)", d=data)
     assert_allclose(model.satterthwaite()["df"], expected[0], rtol=2e-3)
     assert_allclose(model.anova()["DenDF"], expected[1], rtol=0.02)
+
+
+def test_hard_fits_are_never_below_lme4():
+    assert not [number for number in [*range(15), 248] if hard_fits.verdict(number).startswith("FAILED")]
 
 
 def test_double_bars_do_not_split_a_factor(data):

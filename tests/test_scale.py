@@ -234,7 +234,8 @@ gs.fit("y ~ x", data)  # the libraries reserve their address space on first use
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
 for formula, nagq in [
-    ("y ~ " + "(" * 5000 + "x" + ")" * 5000, 1), ("y ~ " + "log(" * 5000 + "x" + ")" * 5000, 1), ("y ~ " + "-" * 5000 + "x", 1),
+    ("y ~ " + "(" * 5000 + "x" + ")" * 5000, 1), ("y ~ " + "log(" * 5000 + "x" + ")" * 5000, 1),
+    ("y ~ " + "-" * 5000 + "x", 1),
     ("y ~ " + "*".join(f"I(x + {j})" for j in range(40)), 1), ("y ~ factor(id)", 1), ("y ~ factor(a):factor(b)", 1),
     ("y ~ (factor(a)|g)", 1), ("y ~ (poly(x, 6)|g)", 9), ("y ~ (1|a) + (1|b)", 1), ("y ~ poly(x, 100000)", 1),
 ]:

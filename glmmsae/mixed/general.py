@@ -182,8 +182,8 @@ class GeneralEngine:
         starts = [[size * np.eye(width) for width in widths] for size in (0.05, 3.0)]
         if max(widths) > 1:
             starts += [
-                [np.tril(np.full((w, w), 2.0 * sign), -1) + np.diag([2.0] + [0.3] * (w - 1)) for w in widths]
-                for sign in (1, -1)
+                [size * (np.tril(np.full((w, w), tilt), -1) + np.diag([1.0] + [0.15] * (w - 1))) for w in widths]
+                for size, tilt in ((2.0, 1.0), (2.0, -1.0), (0.7, 0.5), (0.7, -0.5))
             ]
         if len(widths) > 1:
             starts += [

@@ -126,13 +126,32 @@ def _minimise(
     data: Bundle, space: Bundle, parameters: Floats, gradient: Floats, work: Floats, matrices: Floats,
     tolerance: float, max_steps: int,
 ) -> tuple[float, bool]:  # fmt: skip
-    """Newton steps on the working Hessian while far away, then BFGS. Stops on the squared distance in standard
-    errors."""
+    """Newton steps on the working Hessian while far away, then BFGS, until the squared distance in standard errors is
+    below `tolerance`. The likelihood is evaluated at one place, since each call is inlined at a cost in compile time.
+    """
     step, trial, trial_gradient, change, image = work[0], work[1], work[2], work[3], work[4]
     hessian, factor = matrices[0], matrices[1]
-    value = _evaluate(data, space, parameters, gradient, hessian, max_steps > 0)
-    refresh = False
-    for _ in range(max_steps):
+    fill(step, 0.0)
+    value, decrement, length, steps, refresh = np.inf, 0.0, 0.0, 0, max_steps > 0
+    shortest = 0.0
+    while True:
+        assign(trial, parameters)
+        add_multiple(trial, length, step)
+        trial_value = _evaluate(data, space, trial, trial_gradient, hessian, refresh)
+        if length == 0.0 and steps > 0:
+            return trial_value, decrement < 1e-7
+        # The slack admits steps whose gain is below the rounding of a large log-likelihood.
+        if steps > 0 and not trial_value <= value - 1e-4 * length * decrement + 1e-13 * (abs(value) + len(data[4])):
+            length = 0.4 * length if length > shortest else 0.0
+            continue
+        for c in range(len(step)):
+            step[c], change[c] = length * step[c], trial_gradient[c] - gradient[c]
+        refresh = steps > 0 and not refresh and not _bfgs_update(hessian, step, change, image)
+        assign(parameters, trial)
+        assign(gradient, trial_gradient)
+        value = trial_value
+        if steps == max_steps:
+            return value, False
         _newton_step(hessian, gradient, factor, step)
         decrement = -dot(step, gradient)
         if not decrement > tolerance:
@@ -140,24 +159,7 @@ def _minimise(
         sd = abs(parameters[-1])
         length = min(1.0, 5.0 / math.sqrt(dot(step, step)), max(0.5, sd) / abs(step[-1]))
         refresh = refresh or decrement > 4.0 or length * abs(step[-1]) > 0.3 * sd
-        trial_value = np.inf
-        for _ in range(40):
-            assign(trial, parameters)
-            add_multiple(trial, length, step)
-            trial_value = _evaluate(data, space, trial, trial_gradient, hessian, refresh)
-            # The slack admits steps whose gain is below the rounding of a large log-likelihood.
-            if trial_value <= value - 1e-4 * length * decrement + 1e-13 * (abs(value) + len(data[4])):
-                break
-            length *= 0.4
-        else:
-            return _evaluate(data, space, parameters, gradient, hessian, refresh), decrement < 1e-7
-        for c in range(len(step)):
-            step[c], change[c] = length * step[c], trial_gradient[c] - gradient[c]
-        refresh = not refresh and not _bfgs_update(hessian, step, change, image)
-        assign(parameters, trial)
-        assign(gradient, trial_gradient)
-        value = trial_value
-    return value, False
+        steps, shortest = steps + 1, 1e-16 * length
 
 
 @kernel
