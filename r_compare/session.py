@@ -16,7 +16,7 @@ from glmmsae.formula.values import Factor, Logical, value_of
 
 _INSTALL = (
     "Install R with lme4 (Debian, Ubuntu: apt install r-base-dev libtirpc-dev r-cran-lme4; elsewhere see "
-    'https://cran.r-project.org), then in a clone of glmmsae run: pip install ".[r]". With R older than 4.5, '
+    'r-project.org), then in a clone of glmmsae run: pip install ".[r]". With R older than 4.5, '
     "also run: pip install rpy2==3.5.17"
 )
 _LOCK = threading.RLock()  # R has one thread

@@ -277,6 +277,28 @@ def test_a_two_level_model_reproduces_fay_herriot(normal, tolerance):
         assert_allclose(by_likelihood.params, fit.params, atol=1e-3)
 
 
+def test_a_poisson_gamma_model_gives_the_conjugate_posterior():
+    generator = np.random.default_rng(0)
+    exposure = generator.uniform(1, 300, 40)
+    deaths = generator.poisson(exposure * generator.gamma(3, 0.1, 40))
+    model = gs.TwoLevelModel(
+        lambda theta, data: stats.poisson(theta * data["exposure"]),
+        lambda p, data: stats.gamma(p[0], scale=p[1] / p[0]),
+        start=[2.0, 1.0],
+        lower_bounds=[0, 0],
+    )
+    fit = model.fit(deaths, {"exposure": exposure})
+    best = optimize.minimize(
+        lambda p: -stats.nbinom.logpmf(deaths, p[0], p[0] / (p[0] + p[1] * exposure)).sum(),
+        [3, 0.3],
+        method="Nelder-Mead",
+    )
+    assert_allclose(fit.params, best.x, rtol=2e-3)
+    shape, rate = fit.params[0] + deaths, fit.params[0] / fit.params[1] + exposure
+    table = gs.small_area(fit, mse="naive", interval=None).table
+    assert_allclose([table["estimate"], table["mse"]], [shape / rate, shape / rate**2], rtol=1e-4)
+
+
 def test_the_binomial_example_equals_the_glmm():
     generator = np.random.default_rng(0)
     frame = pd.DataFrame({"area": range(25), "x": generator.normal(size=25), "n": generator.integers(3, 30, 25)})
@@ -287,6 +309,18 @@ def test_the_binomial_example_equals_the_glmm():
     )
     kernel = gs.binomial_logit_normal("n", ["x"], rule="kernel", kernel_draws=20_000).fit("y", frame)
     assert_allclose(values(gs.small_area(kernel, **POINTS)), expected, atol=0.02)
+
+
+def test_a_tilt_cannot_explode_where_the_parameters_are_not_identified():
+    """The direct estimates' own variances are below one, so no best predictor's MSE is far above that."""
+    fixed, generator = np.random.default_rng(2007), np.random.default_rng([6, 7])
+    frame = {"a": fixed.normal(0, 0.5**0.5, 15), "b": fixed.uniform(0.5, 1, 15), "v": np.repeat([0.7, 0.5, 0.3], 5)}
+    y = generator.normal(np.exp(generator.normal(0.5 * frame["a"] - 1.5 * frame["b"], 0.5**0.5)), frame["v"] ** 0.5)
+    with quietly():
+        result = gs.small_area(
+            gs.normal_lognormal("v", ["a", "b"]).fit(y, frame), mse="tilted", interval=None, replicates=40, seed=7
+        )
+    assert values(result, "mse").max() < 5
 
 
 def test_the_unmatched_example_recovers_its_model():

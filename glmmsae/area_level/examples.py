@@ -1,6 +1,7 @@
 """The two non-conjugate models of Lahiri et al. (2007, section 6.2), as examples of TwoLevelModel.
 
 Their distributions are small classes because freezing one of scipy's costs more than a whole fit.
+Pickled results name _LogitNormal and _LogNormal, so those two must keep their names and fields.
 """
 
 from collections.abc import Sequence

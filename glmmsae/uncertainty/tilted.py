@@ -7,12 +7,15 @@ import numpy as np
 
 from glmmsae import limits
 from glmmsae.arrays import Floats, ratio
-from glmmsae.errors import InputError, require_choice
+from glmmsae.errors import InputError, UncertaintyWarning, require_choice, warn
 from glmmsae.streams import check_failures, stream
 from glmmsae.uncertainty.method import MSE, Method
 from glmmsae.uncertainty.protocol import TERMS, Problem
 from glmmsae.uncertainty.replicates import Evidence, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
+
+
+_LARGEST_GROWTH = 10.0
 
 
 def _task(job: tuple[Problem, int], numbers: range) -> Block:
@@ -107,5 +110,12 @@ class Tilted(Method):
         tilted = problem.fitted.values - ratio(excess[:, None] * chosen, gradient * chosen.sum(axis=1, keepdims=True))
         tilted = np.where((tilted >= problem.lower_bounds).all(axis=1, keepdims=True), tilted, problem.fitted.values)
         corrected = _own_leading(runner, tilted)
-        # Parameters at which M1 is undefined lie outside the model too.
-        return MSE(np.where(np.isfinite(corrected), corrected, leading) + second, counts=counts)
+        # The correction is of order 1/m. One that swamps the MSE has left the range where the expansion holds.
+        wild = ~(corrected <= _LARGEST_GROWTH * (leading + second))
+        if wild.any():
+            warn(
+                f"The parameters are too uncertain to tilt for {wild.sum()} estimate(s), whose MSE has no "
+                "bias correction.",
+                UncertaintyWarning,
+            )
+        return MSE(np.where(wild, leading, corrected) + second, counts=counts)
