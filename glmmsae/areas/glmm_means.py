@@ -167,8 +167,9 @@ class GeneralisedMeans(Predictor):
         rare = (
             np.minimum(total, self.coverage.units[:, None] - total) if self.model.family.name == "binomial" else total
         )
+        # The weight on the variance's error was set by simulation; it vanishes as the number of areas grows.
         convexity = np.clip(2 * ratio(slope, rare) - 1, 0, 1) ** 2
-        taylor /= 1 + convexity * (ratio(g2, rare**2) + rest**3 * variance_of_variance * variance / (2 * lifted))
+        taylor /= 1 + convexity * (ratio(g2, rare**2) + 2 * rest * variance_of_variance * variance / lifted)
         guard = _guard(slope, found.information, variance, variance_of_variance)
         return posterior_variance + known + covariate_leading, naive + covariate_error, taylor + covariate_error, guard
 
