@@ -3,7 +3,7 @@
 
 import argparse
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -44,21 +44,32 @@ class Scenario:
         return "y ~ x + (1|area)", sample, gs.Census(cells, counts="units"), totals.mean(axis=1) / _UNITS_PER_CELL, n
 
 
+_SCHOOLS = "api00 >= 700 ~ meals + stype + (1|county)"
+
+
+@cache
+def _california_model() -> gs.MixedResults:
+    return gs.fit(_SCHOOLS, gs.datasets.california_population(), "binomial")
+
+
 @dataclass(frozen=True)
 class California:
     """Simple random samples of 200 schools. Counties are grouped by the sample size that they expect."""
 
     family: str = "binomial"
     sampled_areas: int = 38
+    redrawn: bool = False  # the outcome is drawn from the model fitted to the whole population
     nagq: int = 1
 
     def draw(self, generator: np.random.Generator) -> tuple[str, pd.DataFrame, gs.Census, np.ndarray, np.ndarray]:
         population = gs.datasets.california_population()
+        if self.redrawn:
+            population["api00"] = 700 * _california_model().simulate(seed=generator)["sim_1"]
         high = (population["api00"] >= 700).groupby(population["county"])
         groups = np.array(SIZES)[np.digitize(high.size() * 200 / len(population), [0.5, 4, 12])]
         sample = population.sample(200, random_state=generator)
         return (
-            "api00 >= 700 ~ meals + stype + (1|county)",
+            _SCHOOLS,
             sample,
             gs.Census(population, id="school"),
             high.mean().to_numpy(),
@@ -76,6 +87,7 @@ SCENARIOS: dict[str, Scenario | California] = {
     "200 areas": Scenario(sampled_areas=201),
     "Poisson": Scenario("poisson"),
     "California": California(),
+    "California redrawn, nagq=9": California(redrawn=True, nagq=9),
 }
 
 

@@ -16,7 +16,7 @@ def check_failures(failed: int, total: int) -> None:
     if failed > FAILURE_LIMIT * total:
         raise ReplicateError(
             f"{failed} of {total} replicate fits failed, more than the {FAILURE_LIMIT:.0%} allowed. The sample is too "
-            "sparse for this model: simplify it, or merge rare levels."
+            "sparse for this model: simplify it or merge rare levels; for binary data, also try nagq=9."
         )
     if failed:
         warn(f"{failed} of {total} replicate fits failed and were left out.", UncertaintyWarning)

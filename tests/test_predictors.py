@@ -224,7 +224,8 @@ def test_estimates_from_a_separated_fit_say_so():
     with quietly():
         model = gs.fit(LOGIT, sample.assign(binary=sample["x"] > 0), "binomial")
     with pytest.warns(gs.ConvergenceWarning, match="Separation"):
-        assert np.isfinite(values(gs.small_area(model, gs.Census(census), **POINTS))).all()
+        table = gs.small_area(model, gs.Census(census), interval=None).table
+    assert table["estimate"].between(0, 1).all() and table["mse"].between(0, 1).all()
 
 
 def test_battese_harter_fuller_matches_sae():

@@ -124,7 +124,15 @@ class GeneralisedMeans(Predictor):
             known = self._unit_variation(moments[name][0], sums[name][2], context.values[:, DISPERSION])
             known = known + self.plugin * (total - moments["posterior"][0]) ** 2
             form = self._about_zero if self.about_zero else self._about_posterior
-            terms = [(part / divisors**2).T for part in form(context, sums[name], *moments[name], known)]
+            # A nearly separated fit has huge standard errors, but a share cannot be off by more than its range.
+            largest = (
+                np.maximum(total, coverage.units[:, None] - total) ** 2
+                if self.model.family.name == "binomial"
+                else np.inf
+            )
+            terms = [
+                (np.minimum(part, largest) / divisors**2).T for part in form(context, sums[name], *moments[name], known)
+            ]
         found = Predictions(((context.observed + total) / divisors).T, truth, *terms)
         return self.combine([found] * len(self.indicators))
 
