@@ -156,7 +156,7 @@ def svy_sae(python: str) -> str:
         for name, frame in zip(("sample", "census"), workloads.poverty(), strict=True):
             frame.to_parquet(Path(folder) / f"{name}.parquet")
         command = [python, str(Path(__file__).with_name("svy_sae_peer.py")), folder, str(workloads.POVERTY_LINE)]
-        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
 def national_runner(

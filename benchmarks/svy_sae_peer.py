@@ -18,6 +18,6 @@ svy_sae.UnitLevel(sample).ebp("income", pop_data=census, n_reps=2, **options)  #
 start = time.perf_counter()
 found = svy_sae.UnitLevel(sample).ebp("income", pop_data=census, n_reps=100, **options)
 seconds = time.perf_counter() - start
-answer = [item.pred for item in sorted(found.preds, key=lambda item: int(item.area))]
+answer = [item.pred for item in sorted(found.prediction, key=lambda item: int(item.area))]
 peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 print(json.dumps({"seconds": seconds, "peak": peak, "answer": answer}))

@@ -25,10 +25,16 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Any:
     """A compiled function that Python calls."""
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable.
         return numba.njit(nogil=True, **_OPTIONS)(function)
+    # Before reading its cache numba imports its whole compiler, a fifth of a short program's time. These kernels use
+    # no runtime support, so they load without it. If numba's private names change, the ordinary route remains.
+    cache: Any = getattr(dispatcher, "_cache", None)
+    if hasattr(cache, "_load_overload") and sys.platform != "win32":
+        cache.load_overload = cache._load_overload
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
