@@ -49,12 +49,6 @@ class Formula:
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
 
-    @property
-    def predictors(self) -> list[Node]:
-        """Every variable on the right-hand side."""
-        random = [variable for bar in self.bars for variable in (*bar.effects.variables, *bar.grouping)]
-        return list(dict.fromkeys([*self.fixed.variables, *self.offsets, *random]))
-
     def right_side(self) -> str:
         offsets = [f"offset({deparse(offset)})" for offset in self.offsets]
         return " + ".join([self.fixed.text(), *offsets, *(bar.text() for bar in self.bars)])

@@ -50,7 +50,6 @@ class Layout:
     def __init__(self, terms: Sequence[Effects]) -> None:
         self.terms = terms
         factors, n_sparse_factors = _arrange(terms)
-        self.n_factors = len(factors)
         self.width = sum(term.width for term in terms)
         if self.width > limits.EFFECTS_PER_ROW:
             raise InputError(f"Each row has {self.width} random effects; the limit is {limits.EFFECTS_PER_ROW}.")
