@@ -323,6 +323,11 @@ def test_a_tilt_cannot_explode_where_the_parameters_are_not_identified():
     assert values(result, "mse").max() < 5
 
 
+def test_a_two_level_fit_on_the_boundary_says_so():
+    with pytest.warns(gs.SingularFitWarning, match="lower bound"):
+        gs.binomial_logit_normal("n").fit([5, 5, 5, 5], {"n": [10] * 4})
+
+
 def test_the_unmatched_example_recovers_its_model():
     generator = np.random.default_rng(0)
     x = generator.normal(size=1500)

@@ -106,7 +106,10 @@ def test_poverty_indicators_go_to_files(capsys):
         == 0
     )
     assert not capsys.readouterr().out
-    assert pd.read_excel("o.xlsx")["indicator"].value_counts().to_dict() == {"headcount": 30, "gini": 30}
+    assert pd.read_excel("o.xlsx", engine="openpyxl")["indicator"].value_counts().to_dict() == {
+        "headcount": 30,
+        "gini": 30,
+    }
     assert "glmmsae estimate &#x27;income ~ x" in Path("r.html").read_text()
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from glmmsae.area_level.fay_herriot import area_labels
 from glmmsae.arrays import Floats, floats
-from glmmsae.errors import InputError, listing, require_choice, require_integer
+from glmmsae.errors import InputError, SingularFitWarning, listing, require_choice, require_integer, warn
 from glmmsae.formula.values import as_frame, numbers_of
 from glmmsae.streams import stream
 
@@ -76,7 +76,16 @@ class TwoLevelModel:
         for name, given in (("names", self.names), ("lower_bounds", self.lower_bounds)):
             if given is not None and len(given) != len(parameters):
                 raise InputError(f"{name} has {len(given)} entries, but there are {len(parameters)} parameters.")
+        if self.on_boundary(parameters):
+            warn(
+                f"Boundary fit: one of the parameters {listing(parameters.tolist())} is at its lower bound.",
+                SingularFitWarning,
+            )
         return TwoLevelResults(self, values, columns, labels, area, parameters)
+
+    def on_boundary(self, parameters: Floats) -> Any:
+        """For one vector of parameters, or for each row."""
+        return (parameters <= np.add(-np.inf if self.lower_bounds is None else self.lower_bounds, 2e-8)).any(axis=-1)
 
     def estimate(self, y: Floats, data: Columns) -> Floats:
         if callable(self.estimator):

@@ -9,7 +9,7 @@ from glmmsae.area_level.problem import AreaSample, refuse_unit_level_arguments
 from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, subset
 from glmmsae.areas.indicators import AVERAGE, Mean
 from glmmsae.areas.request import Request, Rows
-from glmmsae.arrays import Bools, Floats, Ints
+from glmmsae.arrays import Floats, Ints
 from glmmsae.errors import InputError
 from glmmsae.streams import stream
 from glmmsae.uncertainty import protocol
@@ -32,7 +32,7 @@ class TwoLevelProblem(Problem):
             np.full(len(results.parameters), -np.inf) if bounds is None else np.array(bounds, dtype=np.float64)
         )
         self.fitted = Estimates(
-            results.parameters[None], np.array([False]), self._on_boundary(results.parameters[None])
+            results.parameters[None], np.array([False]), self.model.on_boundary(results.parameters[None])
         )
         self.range = Range(
             np.full(m, float(self.model.limits[0])), np.full(m, float(self.model.limits[1])), np.zeros(m)
@@ -40,9 +40,6 @@ class TwoLevelProblem(Problem):
         self.quadrature = self.model.uses_quadrature(results.parameters, self.data)
         self.difference_step = 0.05 if self.quadrature else 0.5
         self._reference: tuple[Floats, Floats] | None = None
-
-    def _on_boundary(self, values: Floats) -> Bools:
-        return np.asarray((values <= self.lower_bounds + 2e-8).any(axis=1))
 
     def _posterior(self, y: Floats, parameters: Floats) -> Posterior:
         return (self.model.by_quadrature if self.quadrature else self.model.by_kernel)(y, parameters, self.data)
@@ -63,7 +60,7 @@ class TwoLevelProblem(Problem):
                 rows.append(np.full(len(self.lower_bounds), np.nan))
         failed = ~np.asarray(np.isfinite(rows).all(axis=1))
         values = np.where(failed[:, None], self.fitted.values, rows)
-        return Estimates(values, failed, self._on_boundary(values))
+        return Estimates(values, failed, self.model.on_boundary(values))
 
     def estimate(self, samples: AreaSample) -> Estimates:
         data = subset(self.data, self.sampled)
