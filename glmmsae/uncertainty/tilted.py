@@ -14,7 +14,6 @@ from glmmsae.uncertainty.protocol import TERMS, Problem
 from glmmsae.uncertainty.replicates import Evidence, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
-
 _LARGEST_GROWTH = 10.0
 
 
