@@ -12,6 +12,7 @@ from glmmsae.area_level.fay_herriot import area_labels
 from glmmsae.arrays import Floats, floats
 from glmmsae.errors import InputError, SingularFitWarning, listing, require_choice, require_integer, warn
 from glmmsae.formula.values import as_frame, numbers_of
+from glmmsae.mixed.simulation import uniforms
 from glmmsae.streams import stream
 
 if TYPE_CHECKING:
@@ -183,7 +184,7 @@ def _posterior(weights: Floats, values: Floats, log_marginal: Floats | None = No
 def draw(distribution: Any, generator: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     """By inversion where possible, which keeps random numbers common across parameter values."""
     if hasattr(distribution, "ppf"):
-        return floats(distribution.ppf(np.maximum(generator.random(shape), 1e-17)))
+        return floats(distribution.ppf(uniforms(generator, shape)))
     if not hasattr(distribution, "rvs"):
         raise InputError(f"A distribution needs ppf or rvs; {type(distribution).__name__} has neither.")
     return floats(distribution.rvs(size=shape, random_state=generator))

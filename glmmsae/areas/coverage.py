@@ -12,7 +12,7 @@ from glmmsae.areas.cells import CellStore
 from glmmsae.areas.labels import AreaVariable, area_key, require_listed, sorted_positions
 from glmmsae.areas.linking import Linker
 from glmmsae.areas.populations import Census, SampleCovariates
-from glmmsae.arrays import Floats, Ints, block_sums
+from glmmsae.arrays import Floats, Ints, group_sums
 from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.formula.design import Design, NewData
 from glmmsae.formula.syntax import Name, Node, deparse
@@ -284,11 +284,9 @@ def _shift_variance(model: MixedModel, areas: Ints, values: Floats, trials: Floa
     """
     p, family = model.inputs.X.shape[1], model.family
     eta = model.solution.beta @ values[:p] + values[p]
-    order = np.argsort(areas, kind="stable")
-    starts = np.searchsorted(areas[order], np.arange(n_areas + 1))
 
     def by_area(rows: Floats) -> Floats:
-        return block_sums(rows[order], starts)
+        return group_sums(areas, rows, n_areas)
 
     shares = values[-1] / by_area(values[-1])[areas]
     concentration = by_area(shares**2 / np.maximum(trials, 1))

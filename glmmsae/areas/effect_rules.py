@@ -4,9 +4,10 @@ intercepts."""
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from glmmsae.arrays import Floats, Ints, ratio
-from glmmsae.mixed.blocks import Layout
+from glmmsae.mixed.blocks import parent_levels
 from glmmsae.mixed.inputs import Inputs
 from glmmsae.mixed.intercept import hermite_rule
 from glmmsae.mixed.laplace import LOGLIK, WEIGHT, GeneralisedLikelihood, Mode, product_rule
@@ -29,27 +30,20 @@ def nesting(inputs: Inputs) -> Ints | None:
     if len(inputs.terms) != 2 or any(term.width > 1 or (term.Z != 1).any() for term in inputs.terms):
         return None
     inner, outer = inputs.terms
-    parents = np.zeros(inner.n_levels, dtype=np.int64)
-    parents[inner.codes] = outer.codes
-    return parents if (parents[inner.codes] == outer.codes).all() and inner.n_levels > outer.n_levels else None
-
-
-def _normalised(log_weights: Floats) -> Floats:
-    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
-    return weights / weights.sum(axis=-1, keepdims=True)
+    return parent_levels(inner, outer) if inner.n_levels > outer.n_levels else None
 
 
 def one_factor_rule(
     likelihood: GeneralisedLikelihood, Z: Floats, mode: Mode, factor: Floats, dispersion: float
 ) -> EffectRule:
     """Adaptive Gauss-Hermite at each level. The last leaf is the prior, for new levels."""
-    layout: Layout = likelihood.layout
+    layout = likelihood.layout
     grid, log_weights = product_rule(NODES_BY_DIMENSION[layout.width], layout.width)
     spread = np.linalg.inv(np.linalg.cholesky(likelihood.level_curvatures(Z, np.abs(mode.rows[WEIGHT])))).swapaxes(1, 2)
     moves = grid @ spread.swapaxes(1, 2)
     loglik = np.array([likelihood.node_terms(Z, mode, moves[:, k], dispersion)[0] for k in range(len(grid))]).T
     nodes = np.concatenate([mode.u.reshape(-1, 1, layout.width) + moves, grid[None]]) @ factor.T
-    return EffectRule(nodes, _normalised(np.vstack([loglik, -(grid**2).sum(axis=1) / 2]) + log_weights))
+    return EffectRule(nodes, special.softmax(np.vstack([loglik, -(grid**2).sum(axis=1) / 2]) + log_weights, axis=-1))
 
 
 def two_fold_rule(
@@ -73,16 +67,15 @@ def two_fold_rule(
         log_joint[:, k, j] += np.bincount(
             clusters, likelihood.rows(mode.eta + moves[clusters, k, j], dispersion)[1][LOGLIK], len(v)
         )
-    peak = log_joint.max(axis=2)
     log_outer = np.log(prior) + z**2 / 2 - (u[:, None] + outer_moves) ** 2 / 2
-    np.add.at(log_outer, parents, peak + np.log(np.exp(log_joint - peak[:, :, None]).sum(axis=2)))
-    outer_weights = np.vstack([_normalised(log_outer), prior])
+    np.add.at(log_outer, parents, special.logsumexp(log_joint, axis=-1))
+    outer_weights = np.vstack([special.softmax(log_outer, axis=-1), prior])
     outer_nodes = outer_sd * np.vstack([u[:, None] + outer_moves, z])
     nodes = np.concatenate(
         [(inner_sd * v + outer_sd * u[parents])[:, None, None] + moves, outer_nodes[:, :, None] + inner_sd * z]
     )
     weights = np.concatenate(
-        [outer_weights[parents][:, :, None] * _normalised(log_joint), outer_weights[:, :, None] * prior]
+        [outer_weights[parents][:, :, None] * special.softmax(log_joint, axis=-1), outer_weights[:, :, None] * prior]
     )
     return _compressed(nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1))
 

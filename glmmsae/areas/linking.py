@@ -1,5 +1,7 @@
 """Finds the sampled units in a census by their identifier."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -17,20 +19,21 @@ class Linker:
             faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), 5)
             raise InputError(f"The identifier {name!r} is missing or repeated in the sample: {faults}.")
         self.found = np.zeros(len(self.ids), dtype=np.int64)
-        self._converted: dict[bool, pd.Index] = {}
+
+    @cached_property
+    def _own_digits(self) -> pd.Index:
+        digits = _digits(self.ids)
+        if not digits.is_unique:
+            raise InputError(
+                f"The identifier {self.name!r} is text in one table and numbers in the other. Use one type."
+            )
+        return digits
 
     def _positions(self, ids: pd.Index) -> np.ndarray:
-        own_numbers, numbers = self.ids.dtype.kind in "iuf", ids.dtype.kind in "iuf"
-        if own_numbers == numbers:
+        if (self.ids.dtype.kind in "iuf") == (ids.dtype.kind in "iuf"):
             return self.ids.get_indexer(ids)
         # One side was read as text. Digits are compared, without leading zeros, since floats would round long codes.
-        if numbers not in self._converted:
-            self._converted[numbers] = _digits(self.ids)
-            if not self._converted[numbers].is_unique:
-                raise InputError(
-                    f"The identifier {self.name!r} is text in one table and numbers in the other. Use one type."
-                )
-        return self._converted[numbers].get_indexer(_digits(ids))
+        return self._own_digits.get_indexer(_digits(ids))
 
     def observed_units(self, frame: pd.DataFrame, areas: Factor, counts: Floats, excludes_sample: bool) -> Floats:
         """How many of each row's units are in the sample."""

@@ -98,10 +98,6 @@ class UnitModel(ABC):
             return None
         return solution if solution.converged else None
 
-    def scaled(self, solution: Solution) -> list[Floats]:
-        scale = np.sqrt(solution.dispersion) if self.family.is_linear else 1.0
-        return [factor * scale for factor in solution.factors]
-
 
 class InterceptModel(UnitModel):
     """One random intercept, whose levels are the areas."""
@@ -130,7 +126,9 @@ class InterceptModel(UnitModel):
 
     def _from_solutions(self, solutions: list[Solution | None]) -> Estimates:
         filled = [solution or self.solution for solution in solutions]
-        values = np.array([[*s.beta, self.scaled(s)[0].item() ** 2, s.dispersion, self.power] for s in filled])
+        values = np.array(
+            [[*s.beta, s.scaled_factors(self.family)[0].item() ** 2, s.dispersion, self.power] for s in filled]
+        )
         return Estimates(values, np.array([solution is None for solution in solutions]), values[:, VARIANCE] == 0)
 
     def _checked(self, beta: Floats, variance: Floats, dispersion: Any, power: Any, failed: Any) -> Estimates:
@@ -235,7 +233,10 @@ class GeneralModel(UnitModel):
         failed = np.array([solution is None for solution in solutions])
         powers = np.where(failed, self.power, powers)
         values = np.array(
-            [[*s.beta, *pack(self.scaled(s)), s.dispersion, power] for s, power in zip(filled, powers, strict=True)]
+            [
+                [*s.beta, *pack(s.scaled_factors(self.family)), s.dispersion, power]
+                for s, power in zip(filled, powers, strict=True)
+            ]
         )
         boundary = np.array([is_singular(self.inputs, solution) for solution in filled])
         return FittedEffects(values, failed, boundary, modes=tuple(solution.effects for solution in filled))

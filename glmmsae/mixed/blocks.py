@@ -17,10 +17,11 @@ from glmmsae.mixed import block_kernels as kernels
 from glmmsae.mixed.inputs import Effects
 
 
-def _is_nested(inner: Effects, outer: Effects) -> bool:
-    parent = np.zeros(inner.n_levels, dtype=np.int64)
-    parent[inner.codes] = outer.codes
-    return bool((parent[inner.codes] == outer.codes).all())
+def parent_levels(inner: Effects, outer: Effects) -> Ints | None:
+    """Each inner level's outer level, or None if the inner factor is not nested in the outer one."""
+    parents = np.zeros(inner.n_levels, dtype=np.int64)
+    parents[inner.codes] = outer.codes
+    return parents if (parents[inner.codes] == outer.codes).all() else None
 
 
 def _arrange(terms: Sequence[Effects]) -> tuple[list[list[int]], int]:
@@ -37,7 +38,7 @@ def _arrange(terms: Sequence[Effects]) -> tuple[list[list[int]], int]:
     for first in range(len(factors)):
         chain = [factors[first]]
         for factor in factors[first + 1 :]:
-            if _is_nested(terms[chain[-1][0]], terms[factor[0]]):
+            if parent_levels(terms[chain[-1][0]], terms[factor[0]]) is not None:
                 chain.append(factor)
         chains.append(chain)
     best = max(chains, key=lambda chain: sum(terms[t].n_levels * terms[t].width for factor in chain for t in factor))

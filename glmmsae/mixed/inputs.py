@@ -79,6 +79,11 @@ class Solution:
     def theta(self) -> Floats:
         return pack(self.factors)
 
+    def scaled_factors(self, family: Family) -> list[Floats]:
+        """Square roots of the terms' covariances, on the linear predictor's scale."""
+        scale = np.sqrt(self.dispersion) if family.is_linear else 1.0
+        return [factor * scale for factor in self.factors]
+
 
 class Engine(Protocol):
     def fit(self, response: Response, start: Solution | None = None) -> Solution: ...

@@ -16,9 +16,7 @@ from glmmsae.mixed.row_terms import all_row_terms
 
 
 def scaled_factors(model: MixedModel) -> list[Floats]:
-    """Square roots of the terms' covariances, on the linear predictor's scale."""
-    scale = np.sqrt(model.solution.dispersion) if model.family.is_linear else 1.0
-    return [factor * scale for factor in model.solution.factors]
+    return model.solution.scaled_factors(model.family)
 
 
 def working_weights(model: MixedModel) -> Floats:

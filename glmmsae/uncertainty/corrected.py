@@ -7,19 +7,18 @@ import numpy as np
 
 from glmmsae.area_level.distributions import standardised
 from glmmsae.errors import require_choice
-from glmmsae.streams import check_failures, stream
+from glmmsae.streams import check_failures
 from glmmsae.uncertainty.analytic import available
 from glmmsae.uncertainty.method import MSE, Method, not_negative
 from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT
-from glmmsae.uncertainty.replicates import Evidence, usable_rows
+from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
 
 def _task(job: tuple[Any, int], numbers: range) -> Block:
     """The EBLUP, and the BLUP that keeps the original variance but estimates the coefficients again."""
     problem, seed = job
-    samples = problem.simulate(problem.fitted, [stream(seed, 1, k) for k in numbers])
-    fits = problem.estimate(samples)
+    samples, fits = level_one(problem, seed, numbers)
     held = problem.with_variances(samples, problem.fitted)
     return [problem.predict(samples, fits, True), problem.predict(samples, held, False)], [fits]
 

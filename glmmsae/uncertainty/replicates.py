@@ -90,10 +90,15 @@ def usable_rows(predictions: list[Predictions], fits: list[Estimates]) -> Bools:
     return usable
 
 
+def level_one(problem: Problem, seed: int, numbers: range) -> tuple[Any, Estimates]:
+    """Samples from the fitted model, and the fits to them. Every bootstrap gets the same ones from a seed."""
+    samples = problem.simulate(problem.fitted, [stream(seed, 1, k) for k in numbers])
+    return samples, problem.estimate(samples)
+
+
 def _bootstrap_task(job: tuple[Problem, tuple[Plan, int, int]], numbers: range) -> Block:
     problem, (plan, seed, count) = job
-    samples = problem.simulate(problem.fitted, [stream(seed, 1, k) for k in numbers])
-    parents = problem.estimate(samples)
+    samples, parents = level_one(problem, seed, numbers)
     predictions, fits = [problem.predict(samples, parents, plan.terms)], [parents]
     for t in range(plan.second_size if plan.second and not problem.at_floor else 0):
         # Telescoping: a second-level sample reuses the random numbers of the next first-level one (4.32).

@@ -8,10 +8,10 @@ import numpy as np
 from glmmsae import limits
 from glmmsae.arrays import Floats, ratio
 from glmmsae.errors import InputError, UncertaintyWarning, require_choice, warn
-from glmmsae.streams import check_failures, stream
+from glmmsae.streams import check_failures
 from glmmsae.uncertainty.method import MSE, Method
 from glmmsae.uncertainty.protocol import TERMS, Problem
-from glmmsae.uncertainty.replicates import Evidence, usable_rows
+from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
 _LARGEST_GROWTH = 10.0
@@ -19,8 +19,7 @@ _LARGEST_GROWTH = 10.0
 
 def _task(job: tuple[Problem, int], numbers: range) -> Block:
     problem, seed = job
-    samples = problem.simulate(problem.fitted, [stream(seed, 1, k) for k in numbers])
-    fits = problem.estimate(samples)
+    samples, fits = level_one(problem, seed, numbers)
     known = replace(fits, values=np.repeat(problem.fitted.values, len(numbers), axis=0))
     return [problem.predict(samples, fits, False), problem.predict(samples, known, False)], [fits]
 
