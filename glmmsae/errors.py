@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 from typing import Any
 
+from glmmsae.muting import is_muted
+
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -55,6 +57,8 @@ class UncertaintyWarning(GlmmsaeWarning):
 
 def warn(message: str, category: type[GlmmsaeWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
+    if is_muted(category):
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 import uuid
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from glmmsae.errors import InputError, require_integer
+from glmmsae.muting import muted_library
 
 _received: dict[str, Any] = {}  # in a worker process: the shared data of the latest run
 
@@ -126,8 +126,7 @@ class Workers:
         if hasattr(executor, "scatter"):
 
             def send(*task: Any) -> Any:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
+                with muted_library("Sending large graph"):
                     return executor.submit(*task, pure=False)
 
             # A task, not scattered data: the scheduler can then replace it if the workers that hold it die.

@@ -1,9 +1,9 @@
 """The parity suite: lme4's own data sets, and simulated edge cases."""
 
-import warnings
 from collections.abc import Iterator
 
 import glmmsae as gs
+from glmmsae.muting import muted
 from r_compare.comparison import Comparison
 from r_compare.mixed import compare
 from r_compare.session import r_dataset
@@ -46,8 +46,7 @@ def run_suite() -> Iterator[tuple[str, Comparison]]:
         ("simulated", simulated, case) for case in CASES.values()
     ]
     for name, data, (formula, options) in named:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", gs.SingularFitWarning)
+        with muted(gs.SingularFitWarning):
             found = compare(formula, data, **options)
         yield (
             f"{name}: `{formula}`"

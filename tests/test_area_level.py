@@ -257,8 +257,7 @@ def test_a_two_level_model_reproduces_fay_herriot(normal, tolerance):
     exact = gs.fay_herriot("y ~ x", frame, variance="v", method="ml")
 
     def estimator(y, data):
-        with quietly():
-            fit = gs.fay_herriot("y ~ x", {**data, "y": y}, variance="v", method="ml")
+        fit = gs.fay_herriot("y ~ x", {**data, "y": y}, variance="v", method="ml")
         return [*fit.params, fit.area_variance + 1e-9]
 
     parts = (

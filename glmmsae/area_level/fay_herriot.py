@@ -1,7 +1,6 @@
 """`fay_herriot` and its result."""
 
 import copy
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,7 @@ from glmmsae.formula.design import build_design
 from glmmsae.formula.values import Factor, as_frame, column_of, numbers_of, stray_words
 from glmmsae.mixed.inputs import whitening
 from glmmsae.mixed.storage import check_format
+from glmmsae.muting import muted
 from glmmsae.transforms import Arcsin, BoxCox, Transform, as_transform, outside_domain
 
 if TYPE_CHECKING:
@@ -272,6 +272,5 @@ class FayHerriotResults:
 def restore(state: dict[str, Any]) -> FayHerriotResults:
     """Stored pickles name this function, so it must stay here and keep reading every earlier FORMAT."""
     check_format(state, FORMAT)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GlmmsaeWarning)  # they were given when the model was fitted
+    with muted(GlmmsaeWarning):  # they were given when the model was fitted
         return FayHerriotResults(FayHerriotModel(state["call"], state["data"]), state["beta"], state["t"])

@@ -10,7 +10,8 @@ from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, su
 from glmmsae.areas.indicators import AVERAGE, Mean
 from glmmsae.areas.request import Request, Rows
 from glmmsae.arrays import Floats, Ints
-from glmmsae.errors import InputError
+from glmmsae.errors import InputError, SingularFitWarning
+from glmmsae.muting import muted
 from glmmsae.streams import stream
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, Streams, rows_of
@@ -55,7 +56,8 @@ class TwoLevelProblem(Problem):
         rows = []
         for y, data in cases:
             try:
-                rows.append(self.model.estimate(y, data))
+                with muted(SingularFitWarning):  # boundary replicates are kept and counted
+                    rows.append(self.model.estimate(y, data))
             except (ArithmeticError, ValueError):
                 rows.append(np.full(len(self.lower_bounds), np.nan))
         failed = ~np.asarray(np.isfinite(rows).all(axis=1))

@@ -1,7 +1,6 @@
 """`read_table`: every supported file format to a frame."""
 
 import gzip
-import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from glmmsae.errors import InputError, listing, optional_module, require_choice
 from glmmsae.io.dialect import decode, delimiter_of, encoding_of, split_rows
 from glmmsae.io.grid import Options, frame_from_grid
+from glmmsae.muting import muted_library
 
 
 def read_table(
@@ -136,8 +136,7 @@ def _statistical(file: Path, options: Options) -> pd.DataFrame:
 
 def _r_data(file: Path, options: Options) -> pd.DataFrame:
     library = optional_module("rdata", "stats", "Reading R's data files")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding|Unknown file type|Wrong extension")
+    with muted_library("Missing constructor|Unknown encoding|Unknown file type|Wrong extension"):
         found = (library.read_rds if file.suffix.lower() == ".rds" else library.read_rda)(
             file, default_encoding=options.encoding or "utf-8"
         )

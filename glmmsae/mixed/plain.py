@@ -1,6 +1,5 @@
 """The engine for a formula with no random term: statsmodels' GLM, with any dispersion by maximum likelihood."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from glmmsae.mixed.inputs import Inputs, Solution, positive_inverse
 from glmmsae.mixed.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.mixed.response import Response
 from glmmsae.mixed.row_terms import all_row_terms
+from glmmsae.muting import muted_library
 
 
 class PlainEngine:
@@ -35,8 +35,8 @@ class PlainEngine:
         from statsmodels.genmod.generalized_linear_model import GLM
 
         used, family = response.weights > 0, self.inputs.family.statsmodels(dispersion)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the caller diagnoses separation and convergence
+        # The caller diagnoses separation and convergence.
+        with muted_library(module=f"statsmodels|{__name__}"), np.errstate(all="ignore"):
             model = GLM(
                 response.y[used],
                 self.X[used],

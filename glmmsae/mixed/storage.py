@@ -3,7 +3,6 @@
 Stored pickles name `restore`, so it must stay here and keep reading every earlier FORMAT.
 """
 
-import warnings
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -13,6 +12,7 @@ from glmmsae.mixed.inputs import Solution
 from glmmsae.mixed.model import MixedModel, Specification
 from glmmsae.mixed.response import Response
 from glmmsae.mixed.results import MixedResults
+from glmmsae.muting import muted
 
 FORMAT = 1
 
@@ -39,8 +39,7 @@ def check_format(state: dict[str, Any], newest: int) -> None:
 def restore(state: dict[str, Any]) -> MixedResults:
     check_format(state, FORMAT)
     specification = Specification(**state["call"] | {"family": Family(**state["call"]["family"])})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GlmmsaeWarning)  # they were given when the model was fitted
+    with muted(GlmmsaeWarning):  # they were given when the model was fitted
         model = MixedModel(specification, state["data"])
     if state["response"] is not None:
         model = model.with_response(Response(**state["response"]))

@@ -3,7 +3,6 @@
 import base64
 import io
 import platform
-import warnings
 from html import escape
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from glmmsae.errors import InputError, optional_module
 from glmmsae.io.writing import replacing
+from glmmsae.muting import muted_library
 from glmmsae.report.area_summary import method_lines
 from glmmsae.report.text import frame_table
 from glmmsae.version import __version__
@@ -37,8 +37,7 @@ def _picture(
     figure = optional_module("matplotlib.figure", "plot", "The report").Figure(size, layout="constrained")
     results.plot(kind, indicator, figure.subplots(), **options)
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the table shows every label in full
+    with muted_library("Glyph .* missing"):  # the table shows every label in full
         figure.savefig(content, format="png", dpi=120)
     return (
         f'<img alt="{escape(kind)} plot of {escape(indicator)}" '
