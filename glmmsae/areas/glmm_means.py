@@ -14,6 +14,7 @@ from glmmsae.areas.covariates import CovariateState, NormalCovariates
 from glmmsae.areas.coverage import Coverage
 from glmmsae.areas.indicators import Indicator
 from glmmsae.areas.integrals import Integral, Posterior, Rule, posterior
+from glmmsae.areas.kernels import NORMAL_STEP, SHARP_BEND_STEP, SMOOTH_BEND_STEP
 from glmmsae.areas.predictor import Pending, Predictor
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, VARIANCE, InterceptModel
@@ -50,9 +51,9 @@ class GeneralisedMeans(Predictor):
 
     def _normal_cells(self, widest: float) -> Cells:
         """Within an area the linear predictor is normal, so its units are the nodes of one standard normal."""
-        bend = 0.55 if self.model.family.link in ("logit", "log") else 0.25
+        bend = SMOOTH_BEND_STEP if self.model.family.link in ("logit", "log") else SHARP_BEND_STEP
         nodes, weights = normal_grid(
-            (1 / 0.9**2 + (widest / bend) ** 2) ** -0.5, 5.8 + widest * (self.model.family.link == "log")
+            (1 / NORMAL_STEP**2 + (widest / bend) ** 2) ** -0.5, 5.8 + widest * (self.model.family.link == "log")
         )
         m = len(self.coverage.units)
         values = np.array([np.tile(nodes, m), np.zeros(m * len(nodes)), np.outer(self.coverage.units, weights).ravel()])

@@ -23,6 +23,8 @@ MODE, SCORE, INFORMATION, FIRST, STEP = range(5)
 CHUNK = 512
 MOST_NODES_A_SIDE = 2000
 _SMALLEST_LOG_WEIGHT = -19.0
+# The step must resolve both the density, in its standard deviations, and the link's bend, in the linear predictor.
+NORMAL_STEP, SMOOTH_BEND_STEP, SHARP_BEND_STEP = 0.9, 0.55, 0.25
 
 
 @kernel
@@ -46,8 +48,7 @@ def posterior_rules(
     side: Floats,
 ) -> bool:
     """Rules are stored area by area, and within an area by replicate. False if `node_weights` is too short."""
-    # The step must resolve the link's bend as well as the posterior.
-    bend = 0.55 if link == LOGIT or link == LOG else 0.25
+    bend = SMOOTH_BEND_STEP if link == LOGIT or link == LOG else SHARP_BEND_STEP
     # Under a log link the mean's square grows as exp(2 b), which moves the mass that matters upwards.
     tilt = 2.0 if link == LOG else 0.0
     used = 0
@@ -66,7 +67,7 @@ def posterior_rules(
             add_rows(area, sd[r] * u, 0.0, 0.0, 1.0, 0.0, pull)
             add_information(own, low, pull, rows[3], sums[i, r], cross_product[r])
 
-            step = 1.0 / math.sqrt((1.0 + sd[r] ** 2 * max(information, 0.0)) / 0.9**2 + (sd[r] / bend) ** 2)
+            step = 1.0 / math.sqrt((1.0 + sd[r] ** 2 * max(information, 0.0)) / NORMAL_STEP**2 + (sd[r] / bend) ** 2)
             peak = area_loglik(area, sd[r] * u) - 0.5 * u * u
             middle = below = above = MOST_NODES_A_SIDE
             side[middle], mass = 1.0, 1.0
