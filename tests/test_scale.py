@@ -66,6 +66,7 @@ def test_a_streamed_census_equals_one_in_memory(tmp_path, monkeypatch, name):
         ("binary ~ f + (1|area)", {"family": "binomial"}, {"mse": "jackknife"}),
         ("income ~ x + (1|area)", {"transform": "log"}, {"indicator": gs.PovertyGap(2000), "mse": "tilted"}),
         ("income ~ x + (1|area)", {"transform": "log"}, {"indicator": ["mean", gs.Gini()]}),
+        ("income ~ x + (1|area/f)", {"transform": "log"}, {"area": "area", "indicator": [gs.Gini(), "total"]}),
         ("count ~ x + (1|area/f)", {"family": "poisson"}, {"area": "area"}),
     ],
 )

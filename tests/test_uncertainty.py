@@ -263,3 +263,33 @@ def test_area_totals_have_the_wanted_moments(family, variance):
     uniform = np.random.default_rng(0).random(200_000)
     totals = draw_total(Family(family, "log"), uniform, 10, np.full(len(uniform), 4.2), np.full(len(uniform), variance))
     assert_allclose([totals.mean(), totals.var()], [4.2, variance], rtol=0.015)
+
+
+@pytest.mark.parametrize("interval", ["wald", "percentile", "pivot", "student", gs.interval.Pivot(scale="link")])
+def test_intervals_hold_only_values_that_the_observed_units_allow(interval):
+    sample, census = world(sizes=(0, 7, 9, 10) * 8, units=10)
+    model = gs.fit("binary ~ x + (1|area)", sample, "binomial")
+    result = gs.small_area(
+        model, gs.Census(census, id="id"), indicator=["mean", "total"], mse="bootstrap", interval=interval,
+        replicates=100,
+    )  # fmt: skip
+    least = np.bincount(sample["area"], sample["binary"])
+    most = least + 10 - np.bincount(sample["area"])
+    assert (values(result, "lower") >= np.append(least / 10, least) - 1e-12).all()
+    assert (values(result, "upper") <= np.append(most / 10, most) + 1e-12).all()
+    # With one unit unknown, a 95% interval reaches at least one of its two outcomes.
+    totals = result.table.query("indicator == 'total' and n == 9")
+    assert (np.isclose(totals["lower"], least[2::4]) | np.isclose(totals["upper"], most[2::4])).all()
+    own = result.roll_up({area: area for area in range(32)}).table.query("indicator == 'total'")
+    assert (own["lower"] >= least - 1e-12).all() and (own["upper"] <= most + 1e-12).all()
+
+
+def test_a_total_of_counts_is_at_least_the_observed_total():
+    sample, census = world(sizes=(9, 10) * 15, units=10)
+    model = gs.fit("count ~ x + (1|area)", sample, "poisson")
+    table = gs.small_area(model, gs.Census(census, id="id"), indicator="total", interval="wald").table
+    assert_allclose(
+        table["lower"],
+        np.maximum(table["estimate"] - 1.959964 * table["se"], sample.groupby("area")["count"].sum()),
+        atol=1e-5,
+    )

@@ -121,7 +121,9 @@ def roll_up(results: SmallAreaResults, regions: Any, sizes: Any) -> SmallAreaRes
         direct_se,
         rows.covariates,
     )
-    bounds = Range(combine(evidence.range.low), combine(evidence.range.high), np.zeros(len(rows.direct)))
+    limits = evidence.range
+    attainable = limits.attainable and (combine(limits.attainable[0]), combine(limits.attainable[1]))
+    bounds = Range(combine(limits.low), combine(limits.high), np.zeros(len(rows.direct)), attainable)
     step = f"rolled up to {len(combine.labels)} region(s)"
     return _derived(
         results,

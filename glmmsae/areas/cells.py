@@ -39,6 +39,14 @@ class Cells:
     def linear_predictor(self, beta: Floats) -> Floats:
         return beta @ self.values[: self.p] + self.values[self.p]
 
+    def terms(self, widths: Sequence[int]) -> list[tuple[Floats, Ints]]:
+        """Each random term's columns and level codes."""
+        ends = self.p + np.cumsum([width + 1 for width in widths], dtype=np.int64)
+        return [
+            (self.values[end - width : end], self.values[end].astype(np.int64))
+            for end, width in zip(ends, widths, strict=True)
+        ]
+
 
 class Task(Protocol):
     """Sums over an area's cells, for a block of replicates."""

@@ -1,4 +1,4 @@
-"""Area means under any random terms, and for areas that are not the model's grouping."""
+"""Area values under any random terms, and for areas that are not the model's grouping."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ import numpy as np
 from glmmsae.areas.cells import Cells, Sums, Task
 from glmmsae.areas.coverage import Coverage
 from glmmsae.areas.effect_rules import NODES_BY_DIMENSION, EffectRule, nesting, one_factor_rule, two_fold_rule
-from glmmsae.areas.indicators import OTHER, Headcount, Indicator
+from glmmsae.areas.general_simulation import EffectPosterior, GeneralSimulation, Scenario
+from glmmsae.areas.indicators import Headcount, Indicator
 from glmmsae.areas.predictor import Pending, Predictor
+from glmmsae.areas.simulated import closed_and_simulated
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, POWER, FittedEffects, GeneralModel
 from glmmsae.areas.unit_moments import draw_indicator_total, normal_moments, with_power
@@ -23,7 +25,7 @@ from glmmsae.mixed.response import Response
 from glmmsae.mixed.sampling import draw_total
 from glmmsae.transforms import Transform
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Estimates, Predictions
+from glmmsae.uncertainty.protocol import Estimates, Predictions, rows_of
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,9 @@ class _Structure:
     n_levels: tuple[int, ...]
     parents: Ints | None
 
-    def terms(self, cells: Cells) -> list[tuple[Floats, Ints]]:
-        """Each term's columns and level codes."""
-        ends = cells.p + np.cumsum([width + 1 for width in self.widths], dtype=np.int64)
-        return [
-            (cells.values[end - width : end], cells.values[end].astype(np.int64))
-            for end, width in zip(ends, self.widths, strict=True)
-        ]
-
     def leaves(self, cells: Cells) -> tuple[Floats, Ints]:
         """Each cell's columns and leaf in an EffectRule."""
-        terms = self.terms(cells)
+        terms = cells.terms(self.widths)
         if self.parents is None:
             return np.vstack([Z for Z, _ in terms]), np.minimum(terms[0][1], self.n_levels[0])
         (ones, inner), (_, outer) = terms
@@ -106,7 +100,7 @@ class _Sums:
                     for node, weight in nodes
                 )
             else:
-                for (Z, codes), table in zip(structure.terms(cells), effects, strict=True):
+                for (Z, codes), table in zip(cells.terms(structure.widths), effects, strict=True):
                     eta += (Z.T * table[np.minimum(codes, len(table) - 1)]).sum(axis=1) * (codes < len(table))
                 moments = structure.moments(values, eta)
             found.append(block_sums(moments * cells.counts, cells.starts))
@@ -116,23 +110,33 @@ class _Sums:
 class GeneralPredictor(Predictor):
     capabilities = frozenset([protocol.RESAMPLING])
 
-    def __init__(self, model: GeneralModel, coverage: Coverage, indicators: Sequence[Indicator], plugin: bool) -> None:
+    def __init__(
+        self,
+        model: GeneralModel,
+        coverage: Coverage,
+        indicators: Sequence[Indicator],
+        plugin: bool,
+        draws: int,
+        seed: int,
+    ) -> None:
         terms, family = model.inputs.terms, model.family
-        if others := [item.name for item in indicators if item.combines == OTHER]:
-            raise InputError(
-                f"The indicator {others[0]!r} needs a model whose only random term is the areas' intercept."
-            )
-        linear = (
-            family.is_linear and model.transform is None and not any(isinstance(item, Headcount) for item in indicators)
-        )
-        # For a linear target the modes give the conditional mean, whatever the structure.
-        super().__init__(coverage, indicators, plugin or linear or not terms)
-        self.model = model
+        super().__init__(coverage, indicators, plugin or not terms)
+        self.model, self.draws, self.seed = model, draws, seed
+        self.closed, self.simulated = closed_and_simulated(indicators, coverage)
+        self.whole_areas = bool(self.simulated)
         widths, n_levels = tuple(term.width for term in terms), tuple(term.n_levels for term in terms)
-        self.structure = _Structure(family, model.transform, tuple(indicators), widths, n_levels, nesting(model.inputs))
-        if not self.plugin:
+        self.structure = _Structure(family, model.transform, self.closed, widths, n_levels, nesting(model.inputs))
+        # For a linear target the modes give the conditional mean, whatever the structure.
+        linear = (
+            family.is_linear
+            and model.transform is None
+            and not any(isinstance(item, Headcount) for item in self.closed)
+        )
+        self.integrates = bool(self.closed) and not (self.plugin or linear)
+        if self.integrates:
             self._require_mmse()
             self.layout = Layout(terms)
+        self.posterior = EffectPosterior(terms, model.survey.weights) if self.simulated and not self.plugin else None
 
     def _require_mmse(self) -> None:
         terms, family = self.model.inputs.terms, self.model.family
@@ -170,31 +174,63 @@ class GeneralPredictor(Predictor):
 
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
         assert isinstance(estimates, FittedEffects)
-        values, truth, survey = estimates.values, samples.truth, self.model.survey
-        responses = self.model.on_scale(samples, values[:, POWER])
-        effects = (
-            estimates.modes if self.plugin else [self._rule(y, row) for y, row in zip(responses, values, strict=True)]
-        )
+        tasks = self._sum_tasks(samples, estimates) if self.closed else {}
+        tasks |= self._simulation_tasks(samples, estimates) if self.simulated else {}
+        observed = [
+            self.model.survey.totals(item.of_unit(samples.original)) * self.coverage.linked for item in self.closed
+        ]
+        return Pending(tasks, (observed, None if samples.truth is None else samples.truth.uniforms))
+
+    def _sum_tasks(self, samples: UnitSample, estimates: FittedEffects) -> dict[str, Task]:
+        values, truth = estimates.values, samples.truth
+        pairs = zip(self.model.on_scale(samples, values[:, POWER]), values, strict=True)
+        effects = [self._rule(y, row) for y, row in pairs] if self.integrates else estimates.modes
         tasks: dict[str, Task] = {
-            "point": _Sums(self.structure, values, effects, np.zeros((survey.n_areas, len(values))))
+            "point": _Sums(self.structure, values, effects, np.zeros((self.model.survey.n_areas, len(values))))
         }
         if truth is not None:
             tasks["truth"] = _Sums(self.structure, truth.values, truth.effects, truth.shift.T)
-        observed = [survey.totals(item.of_unit(samples.original)) * self.coverage.linked for item in self.indicators]
-        return Pending(tasks, (observed, None if truth is None else truth.uniforms))
+        return tasks
+
+    def _simulation_tasks(self, samples: UnitSample, estimates: FittedEffects) -> dict[str, Task]:
+        model, truth, linked, count = self.model, samples.truth, self.coverage.linked, len(estimates.values)
+        keys = [0] * count if truth is None else truth.keys.tolist()
+        observed = rows_of(samples.original[:, : len(model.survey.areas) * linked], count)
+
+        def task(values: Floats, effects: Any, posterior: EffectPosterior | None, pairs: int) -> Task:
+            scenarios = [
+                Scenario(row, model.factors(row), own, key) for row, own, key in zip(values, effects, keys, strict=True)
+            ]
+            return GeneralSimulation(
+                self.simulated, model.transform, model.level_slots, posterior, scenarios, observed,
+                model.survey.starts * linked, pairs, self.seed,
+            )  # fmt: skip
+
+        if truth is None:
+            return {"simulated point": task(estimates.values, estimates.modes, self.posterior, self.draws // 2)}
+        # Half the draws do for a replicate: their noise adds at most 4 / draws to the MSE, relatively.
+        return {
+            "simulated point": task(estimates.values, estimates.modes, self.posterior, max(self.draws // 4, 1)),
+            "simulated truth": task(truth.values, truth.effects, None, 0),
+        }
 
     def finish(self, context: Any, sums: dict[str, Sums]) -> Predictions:
-        (observed, uniforms), coverage, family, each = context, self.coverage, self.model.family, []
-        for j, indicator in enumerate(self.indicators):
-            truth = None
-            if uniforms is not None:
-                truth, variance = (part[:, :, j].T for part in sums["truth"])
-                if coverage.finite and family.is_linear:
-                    truth = draw_indicator_total(
-                        indicator, self.model.transform, uniforms, coverage.units, truth, variance
-                    )
-                elif coverage.finite:
-                    truth = draw_total(family, uniforms, coverage.units, truth, variance)
-                truth = (observed[j] + truth) / coverage.divisors
-            each.append(Predictions((observed[j] + sums["point"][0][:, :, j].T) / coverage.divisors, truth))
-        return self.combine(each)
+        observed, uniforms = context
+        found = {item: self._from_sums(j, sums, observed[j], uniforms) for j, item in enumerate(self.closed)}
+        for j, item in enumerate(self.simulated):
+            truth = None if uniforms is None else sums["simulated truth"][0][:, :, j].T
+            found[item] = Predictions(sums["simulated point"][0][:, :, j].T, truth)
+        return self.combine([found[item] for item in self.indicators])
+
+    def _from_sums(self, j: int, sums: dict[str, Sums], observed: Floats, uniforms: Floats | None) -> Predictions:
+        coverage, family, truth = self.coverage, self.model.family, None
+        if uniforms is not None:
+            truth, variance = (part[:, :, j].T for part in sums["truth"])
+            if coverage.finite and family.is_linear:
+                truth = draw_indicator_total(
+                    self.closed[j], self.model.transform, uniforms, coverage.units, truth, variance
+                )
+            elif coverage.finite:
+                truth = draw_total(family, uniforms, coverage.units, truth, variance)
+            truth = (observed + truth) / coverage.divisors
+        return Predictions((observed + sums["point"][0][:, :, j].T) / coverage.divisors, truth)

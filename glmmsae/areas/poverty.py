@@ -12,14 +12,21 @@ from scipy import special
 
 from glmmsae.areas.cells import Cells, Sums, Task
 from glmmsae.areas.coverage import Coverage
-from glmmsae.areas.indicators import OTHER, Indicator
+from glmmsae.areas.indicators import Indicator
 from glmmsae.areas.linear_means import normal_posterior
 from glmmsae.areas.predictor import Pending, Predictor
+from glmmsae.areas.simulated import (
+    PREDICTION_STREAM,
+    TRUTH_STREAM,
+    VALUES_AT_ONCE,
+    closed_and_simulated,
+    indicator_values,
+    whole_counts,
+)
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, POWER, InterceptModel
 from glmmsae.areas.unit_moments import draw_indicator_total, normal_moments, with_power
 from glmmsae.arrays import Floats, Ints, block_sums
-from glmmsae.errors import InputError
 from glmmsae.mixed.intercept import hermite_rule
 from glmmsae.streams import stream
 from glmmsae.transforms import Transform
@@ -27,7 +34,6 @@ from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, rows_of
 
 _EFFECT_NODES = 9
-_VALUES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -92,11 +98,7 @@ class _Simulation(_AreaTask):
         )
 
     def evaluate(self, cells: Cells) -> Sums:
-        if (cells.counts != np.rint(cells.counts)).any():
-            raise InputError(
-                "Quantiles, the Gini coefficient and callables are simulated unit by unit, so counts must be "
-                "whole numbers."
-            )
+        counts = whole_counts(cells)
         moments = np.zeros((2, *self.centre.shape, len(self.indicators)))
         fitted = cells.linear_predictor(self.fitted_beta)
         for i in range(len(self.centre)):
@@ -104,7 +106,7 @@ class _Simulation(_AreaTask):
             own = cells.starts[i] + np.argsort(fitted[cells.starts[i] : cells.starts[i + 1]])
             eta = self.values[:, : cells.p] @ cells.values[: cells.p, own] + cells.values[cells.p, own]
             for r in range(len(self.values)):
-                found = self._populations(i, r, cells.low + i, np.repeat(eta[r], cells.counts[own].astype(np.int64)))
+                found = self._populations(i, r, cells.low + i, np.repeat(eta[r], counts[own]))
                 moments[:, i, r] = found.mean(axis=1), found.var(axis=1)
         return moments[0], moments[1]
 
@@ -121,18 +123,13 @@ class _Simulation(_AreaTask):
             stream(self.seed, self.purpose, int(self.keys[r]), area),
             with_power(self.transform, values[POWER]),
         )
-        found, batch = [], max(1, _VALUES_AT_ONCE // (len(eta) + len(observed)))
+        found, batch = [], max(1, VALUES_AT_ONCE // (len(eta) + len(observed)))
         for low in range(0, draws, batch):
             y = generator.standard_normal((len(effects[low : low + batch]), len(eta)))
             y *= np.sqrt(values[DISPERSION])
             y += eta
             y += effects[low : low + batch, None]
-            y = np.hstack(
-                [y if transform is None else transform.inverse(y), np.broadcast_to(observed, (len(y), len(observed)))]
-            )
-            y.sort(axis=1)
-            with np.errstate(invalid="ignore"):
-                found.append([indicator.of_area(y) for indicator in self.indicators])
+            found.append(indicator_values(self.indicators, transform, y, observed))
         return np.concatenate(found, axis=1)
 
 
@@ -148,17 +145,11 @@ class BestPredictor(Predictor):
     ) -> None:
         super().__init__(coverage, indicators, plugin)
         self.model, self.draws, self.seed = model, draws, seed
-        self.closed = tuple(item for item in indicators if item.combines != OTHER)
-        self.simulated = tuple(item for item in indicators if item.combines == OTHER)
+        self.closed, self.simulated = closed_and_simulated(indicators, coverage)
         self.whole_areas = bool(self.simulated)
         # With an estimated power the other parameters change their meaning from fit to fit, so none can be varied
         # alone.
         self.capabilities = frozenset([protocol.RESAMPLING] + [protocol.TERMS] * (not model.estimates_power))
-        if self.simulated and not coverage.finite:
-            raise InputError(
-                f"The indicator {self.simulated[0].name!r} describes a whole population, so it needs a Census "
-                "with finite=True."
-            )
 
     def _tasks(
         self, name: str, samples: UnitSample, values: Floats, centre: Floats, variance: Floats
@@ -172,7 +163,7 @@ class BestPredictor(Predictor):
         if self.simulated:
             keys = np.zeros(len(values), dtype=np.int64) if samples.truth is None else samples.truth.keys
             observed = rows_of(samples.original[:, : len(survey.areas) * linked], len(values))
-            draws, purpose = (1, 6) if name == "truth" else (self.draws, 5)
+            draws, purpose = (1, TRUTH_STREAM) if name == "truth" else (self.draws, PREDICTION_STREAM)
             fitted = self.model.fitted.values[0, : self.model.p]
             tasks[f"simulated {name}"] = _Simulation(
                 self.simulated, *shared, keys, fitted, observed, survey.starts * linked, draws, self.seed, purpose

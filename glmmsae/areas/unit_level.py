@@ -65,14 +65,22 @@ def _name_lost_areas(model: MixedModel, area: AreaVariable, coverage: Coverage) 
         )
 
 
-def _range(model: MixedModel, coverage: Coverage, indicators: list[Indicator]) -> Range:
+def _range(model: MixedModel, coverage: Coverage, survey: Survey, indicators: list[Indicator]) -> Range:
     response = model.family.limits if model.transform is None else model.transform.limits
     ones, parts = np.ones(len(coverage.labels)), []
     for item in indicators:
         scale = coverage.divisors if item.combines == SUM else ones
         counted = coverage.finite and (isinstance(item, Headcount) or model.family.name not in ("gaussian", "gamma"))
-        parts.append([*(limit * scale for limit in item.limits(response)), counted * scale / coverage.divisors])
-    return Range(*np.concatenate(parts, axis=1))
+        limits = attainable = [limit * scale for limit in item.limits(response)]
+        if coverage.linked and item.combines != OTHER:
+            observed = survey.totals(item.of_unit(survey.sample.original))[0]
+            attainable = [
+                (observed + coverage.units * np.where(coverage.units > 0, limit, 0.0)) * scale / coverage.divisors
+                for limit in item.limits(response)
+            ]
+        parts.append([*limits, counted * scale / coverage.divisors, *attainable])
+    low, high, grain, least, most = np.concatenate(parts, axis=1)
+    return Range(low, high, grain, (least, most) if coverage.linked else None)
 
 
 def _covariate_table(
@@ -180,7 +188,7 @@ def set_up_unit_level(results: MixedResults, request: Request) -> tuple[Problem,
     predictor: Predictor
     if not simple:
         sampler = GeneralModel(model, survey, coverage.level_slots)
-        predictor = GeneralPredictor(sampler, coverage, indicators, plugin)
+        predictor = GeneralPredictor(sampler, coverage, indicators, plugin, request.draws, request.seed)
     else:
         sampler = InterceptModel(model, survey, request.variance_floor)
         if not plain:
@@ -190,4 +198,4 @@ def set_up_unit_level(results: MixedResults, request: Request) -> tuple[Problem,
         else:
             predictor = GeneralisedMeans(sampler, coverage, covariates, indicators, plugin, request.linearise)
     rows = _rows(model, request, coverage, survey, covariates)
-    return UnitProblem(sampler, predictor, covariates, _range(model, coverage, indicators)), rows
+    return UnitProblem(sampler, predictor, covariates, _range(model, coverage, survey, indicators)), rows

@@ -66,7 +66,11 @@ class Interval:
 
     def bounds(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         found, estimate, limits = self.unclipped(evidence, mse, level), evidence.estimate, evidence.range
-        lower, upper = np.minimum(found.lower, estimate), np.maximum(found.upper, estimate)
+        least, most = limits.attainable or (limits.low, limits.high)
+        lower, upper = (
+            np.minimum(np.maximum(found.lower, least), estimate),
+            np.maximum(np.minimum(found.upper, most), estimate),
+        )
         return Bounds(np.clip(lower, limits.low, limits.high), np.clip(upper, limits.low, limits.high), found.columns)
 
 

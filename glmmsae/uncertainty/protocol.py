@@ -64,6 +64,7 @@ class Range:
     low: Floats
     high: Floats
     grain: Floats
+    attainable: tuple[Floats, Floats] | None = None  # narrower, given the observed units; replicates have their own
 
 
 class Deferred(ABC):
