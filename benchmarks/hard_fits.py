@@ -1,7 +1,7 @@
 """Hard fits beside lme4: python -m benchmarks.hard_fits [--fits 500]
 
-Tiny groups, correlations near 1, rare outcomes and unscaled covariates. It fails if a fit crashes, or claims
-convergence with a log-likelihood more than 0.001 below lme4's.
+Tiny groups, correlations near 1, rare outcomes and unscaled covariates. It fails if a fit crashes, refuses a
+response that varies, or claims convergence with a log-likelihood more than 0.001 below lme4's.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def verdict(number: int) -> str:
         try:
             model = gs.fit(formula, frame, **options)
         except gs.InputError:
-            return "refused with a cause"
+            return "constant response, refused" if frame["y"].nunique() == 1 else "FAILED: refused"
     if not np.isfinite([model.llf, *model.params, *model.bse]).all():
         return "FAILED: not finite"
     if not model.converged:

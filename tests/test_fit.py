@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 from statsmodels.base.model import LikelihoodModelResults
 
 import glmmsae as gs
+from benchmarks.hard_fits import hard_case
 from r_compare.comparison import Comparison, mixed_rows
 from r_compare.simulated import CASES
 
@@ -146,6 +147,27 @@ def test_separation_is_named(data):
 def test_bad_input_names_its_cause(data, change, options, message):
     with pytest.raises(gs.InputError, match=message):
         gs.fit(LOGIT, data.assign(**change), "binomial", **options)
+
+
+@pytest.mark.parametrize("terms", ["", "+ (1|area)", "+ (x|area)"])
+def test_an_exposure_that_was_not_logged_is_named(data, terms):
+    with pytest.raises(gs.InputError, match="enters as its logarithm"):
+        gs.fit(f"count ~ x + offset(1000 * z) {terms}", data, "poisson")
+
+
+def test_a_restart_that_finds_a_distant_peak_is_kept():
+    formula, frame, options = hard_case(723)
+    model = gs.fit(formula, frame, **options)
+    # lme4's deviance function at these estimates. Its own search stops at -430.33.
+    assert model.converged and model.llf == pytest.approx(-348.10103, abs=1e-4)
+
+
+@pytest.mark.parametrize("number", [1858, 2008])
+def test_refit_reaches_the_same_peak_as_a_new_fit(number):
+    formula, frame, options = hard_case(number)
+    with quietly():
+        model = gs.fit(formula, frame, **options)
+        assert model.refit(frame["y"]).llf == pytest.approx(model.llf, abs=1e-6)
 
 
 def test_survey_weights_are_recognised(data):

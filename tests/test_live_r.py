@@ -91,7 +91,7 @@ def test_satterthwaite_matches_lmertest(r, data, formula):
 
 
 def test_hard_fits_are_never_below_lme4():
-    assert not [number for number in [*range(15), 248] if hard_fits.verdict(number).startswith("FAILED")]
+    assert not [number for number in [*range(15), 248, 723] if hard_fits.verdict(number).startswith("FAILED")]
 
 
 def test_double_bars_do_not_split_a_factor(data):

@@ -19,6 +19,8 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
         raise InputError(f"There are {p} coefficients but only {n_rows} rows.")
     if not p and not inputs.terms:
         raise InputError("The formula has no terms to estimate.")
+    if family.link == "log" and inputs.offset.any():
+        _check_log_offset(inputs.offset)
     for term in design.terms:
         n_levels = len(term.factor.labels)
         if n_levels < 2:
@@ -46,6 +48,14 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
         raise InputError("method='adjusted' needs at least three areas.")
     if inputs.nagq > 1 and inputs.terms:
         _check_quadrature(design, inputs.nagq)
+
+
+def _check_log_offset(offset: Floats) -> None:
+    if (excess := offset.max() - np.median(offset)) > limits.LOG_OFFSET_EXCESS:
+        raise InputError(
+            f"The largest offset is {excess:g} above the median, which multiplies a mean by exp({excess:g}). "
+            "Under the log link an exposure enters as its logarithm, as in offset(log(population))."
+        )
 
 
 def _check_quadrature(design: Design, nagq: int) -> None:

@@ -71,15 +71,21 @@ class GeneralisedLikelihood:
         ), out
 
     def mode(self, beta: Floats, Z: Floats, dispersion: float, free_beta: bool = False) -> Mode | None:
-        """Newton's method with step halving; with `free_beta`, on the coefficients too."""
+        """The mode in u; with `free_beta`, in the coefficients too."""
+        mode = self._climb(self.u, beta, Z, dispersion, free_beta)
+        if mode is None and self.u.any():
+            # The last mode may belong to distant parameters, and give means too large to factorise.
+            mode = self._climb(np.zeros(self.layout.size), beta, Z, dispersion, free_beta)
+        if mode is not None:
+            self.u = mode.u
+        return mode
+
+    def _climb(self, u: Floats, beta: Floats, Z: Floats, dispersion: float, free_beta: bool) -> Mode | None:
+        """Newton's method with step halving."""
         layout, inputs = self.layout, self.inputs
-        fixed = inputs.X @ beta + inputs.offset
-        for u in (self.u, np.zeros(layout.size)):
-            eta = layout.to_rows(Z, u, fixed)
-            loglik, rows = self.rows(eta, dispersion)
-            if np.isfinite(loglik):
-                break
-        else:
+        eta = layout.to_rows(Z, u, inputs.X @ beta + inputs.offset)
+        loglik, rows = self.rows(eta, dispersion)
+        if not np.isfinite(loglik):
             return None
         penalised, last = float(loglik - u @ u / 2), False
         for _ in range(400):
@@ -99,7 +105,6 @@ class GeneralisedLikelihood:
                 step, fixed_step = step - beta_step @ carried, self.X @ beta_step
                 decrement += beta_step @ beta_gradient
             if last or decrement < 1e-20:
-                self.u = u
                 return Mode(beta, u, eta, rows, penalised, newton)
             eta_step, length, last = layout.to_rows(Z, step, fixed_step), 1.0, decrement < 1e-11
             for _ in range(50):

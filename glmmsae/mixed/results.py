@@ -13,6 +13,7 @@ from glmmsae.arrays import Floats
 from glmmsae.errors import listing, require_level
 from glmmsae.mixed import prediction, random_effects, simulation
 from glmmsae.mixed.checks import conditional_predictor
+from glmmsae.mixed.general import GeneralEngine
 from glmmsae.mixed.inputs import is_singular
 from glmmsae.mixed.model import MixedModel
 from glmmsae.transforms import Transform
@@ -286,7 +287,8 @@ class MixedResults(LikelihoodModelResults):
         """The same model for a new response: one value per row, or columns of successes and failures."""
         from glmmsae.mixed.fitting import finish_fit
 
-        start = self.model.solution if self.converged else None
+        # The general engine looks for other peaks only from a cold start, and the answer must be that of `fit`.
+        start = self.model.solution if self.converged and not isinstance(self.model.engine, GeneralEngine) else None
         return finish_fit(self.model.with_response(simulation.new_response(self.model, y)), start)
 
     def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> "MixedResults":
