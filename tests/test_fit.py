@@ -162,12 +162,46 @@ def test_a_restart_that_finds_a_distant_peak_is_kept():
     assert model.converged and model.llf == pytest.approx(-348.10103, abs=1e-4)
 
 
+@pytest.mark.parametrize(("number", "link"), [(10, "log"), (105, "identity")])
+def test_restarts_under_a_restricting_link_end_no_lower_than_the_plain_model(number, link):
+    formula, frame, options = hard_case(number)
+    with quietly():
+        assert (
+            gs.fit(formula, frame, link=link, **options).llf > gs.fit("y ~ x", frame, link=link, **options).llf - 1e-6
+        )
+
+
 @pytest.mark.parametrize("number", [1858, 2008])
 def test_refit_reaches_the_same_peak_as_a_new_fit(number):
     formula, frame, options = hard_case(number)
     with quietly():
         model = gs.fit(formula, frame, **options)
         assert model.refit(frame["y"]).llf == pytest.approx(model.llf, abs=1e-6)
+
+
+@pytest.mark.parametrize("link", ["inverse", "identity"])
+def test_a_plain_gamma_fit_reaches_the_maximum_among_valid_means(link):
+    for seed in range(25):
+        generator = np.random.default_rng(seed)
+        x = generator.standard_normal(30)
+        y = np.exp(generator.normal(x, 1.0))
+        model = gs.fit("y ~ x", {"x": x, "y": y}, "gamma", link=link)
+
+        def loss(beta, x=x, y=y):
+            mean = (beta[0] + beta[1] * x) ** (-1 if link == "inverse" else 1)
+            return np.sum(y / mean + np.log(mean)) if mean.min() > 0 else np.inf
+
+        best = optimize.minimize(loss, [1.0, 0.0], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12})
+        assert model.converged and loss(model.params.to_numpy()) < best.fun + 1e-7
+
+
+@pytest.mark.parametrize(("family", "link"), [("binomial", "log"), ("poisson", "identity"), ("poisson", "sqrt")])
+def test_a_plain_fit_on_the_edge_of_valid_means_stays_inside_and_warns(family, link):
+    x = np.linspace(-3, 3, 40)
+    y = (x > 0) ^ np.isin(np.arange(40), [18, 22]) if family == "binomial" else np.floor(np.exp(1.5 * x))
+    with pytest.warns(gs.ConvergenceWarning):
+        model = gs.fit("y ~ x", {"x": x, "y": y * 1.0}, family, link=link)
+    assert np.isfinite(model.llf) and not model.converged
 
 
 def test_survey_weights_are_recognised(data):

@@ -14,6 +14,7 @@ from glmmsae.mixed.linear import Evaluation, LinearLikelihood
 from glmmsae.mixed.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.mixed.optimise import Minimum, minimise
 from glmmsae.mixed.response import Response
+from glmmsae.mixed.starts import first_guess, no_valid_start
 
 Likelihood = LinearLikelihood | GeneralisedLikelihood
 
@@ -42,6 +43,7 @@ class _Search:
         self.theta = slice(self.n_beta, self.n_beta + sum(width * (width + 1) // 2 for width in self.widths))
         self.free_dispersion = inputs.family.has_dispersion and not self.linear
         self.beta = np.zeros(inputs.X.shape[1])  # with nagq=0, the latest joint mode
+        self.lowest: tuple[float, Floats, Floats] | None = None  # the deviance, with the modes in beta and u there
 
     def factors(self, x: Floats) -> list[Floats]:
         return [basis @ factor for basis, factor in zip(self.bases, unpack(x[self.theta], self.widths), strict=True)]
@@ -93,7 +95,16 @@ class _Search:
             sd = x[self.theta.start] * self.bases[0].item()
             deviance -= float(np.log(sd**2))
             gradient[self.theta.start] -= 2 / x[self.theta.start]
-        return (deviance, gradient) if np.isfinite(gradient).all() else (np.inf, x)
+        if not np.isfinite(gradient).all():
+            return np.inf, x
+        if isinstance(self.likelihood, GeneralisedLikelihood) and (self.lowest is None or deviance < self.lowest[0]):
+            self.lowest = deviance, self.beta, self.likelihood.u
+        return deviance, gradient
+
+    def recall_lowest(self) -> None:
+        """Restores the modes at the best point so far: from another start's, they may not be found again."""
+        if isinstance(self.likelihood, GeneralisedLikelihood) and self.lowest is not None:
+            _, self.beta, self.likelihood.u = self.lowest
 
 
 class GeneralEngine:
@@ -104,7 +115,7 @@ class GeneralEngine:
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
         inputs = self.inputs
         likelihood = likelihood_of(inputs, self.layout, response)
-        beta, dispersion, unit = self._first_guess(response)
+        beta, dispersion, unit = first_guess(inputs, response)
         search = _Search(inputs, likelihood, unit)
         best = None
         if start is not None:
@@ -120,39 +131,13 @@ class GeneralEngine:
                 best = self._minimise(search, beta, [size * np.eye(width) for width in search.widths], dispersion)
         assert best is not None
         if not np.isfinite(best.value):
-            raise InputError(NO_RESIDUAL_VARIATION if search.linear else self._no_valid_start())
+            raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
         if not best.converged or (start is None and len(response.y) <= _RESTART_ROWS and self._is_weak(search, best)):
             for whitened in self._other_starts(search.widths):
                 other = self._minimise(search, beta, whitened, dispersion)
                 if other.value < best.value - (1e-7 if best.converged or not other.converged else -1e-7):
                     best = other
         return self._solution(search, best)
-
-    def _no_valid_start(self) -> str:
-        family = self.inputs.family
-        return (
-            f"No coefficients were found that give valid {family.name} means under the {family.link} link. "
-            "Try another link."
-        )
-
-    def _first_guess(self, response: Response) -> tuple[Floats, float, float]:
-        """Coefficients for a constant mean, a dispersion by moments, and the size of an ordinary effect."""
-        inputs, family, y, weights = self.inputs, self.inputs.family, response.y, response.weights
-        if family.is_linear:
-            return np.zeros(inputs.X.shape[1]), 1.0, 1 / np.sqrt(weights.mean())
-        mean = (weights @ y + (0.5 if family.name == "binomial" else 0.0)) / (
-            weights.sum() + (family.name == "binomial")
-        )
-        with np.errstate(all="ignore"):
-            level = float(family.link_object(np.float64(mean)))
-        if not np.isfinite(level):
-            raise InputError(self._no_valid_start())
-        X = inputs.X @ inputs.basis
-        beta = inputs.basis @ (X.mean(axis=0) * (level - inputs.offset.mean()))
-        spread = np.mean(weights * (y - mean) ** 2)
-        dispersion = {"gaussian": spread / 2, "gamma": min(spread / mean**2 / 2, 1.0), "negative_binomial": 2.0}
-        unit = 1.0 if family.accepts_any_predictor else abs(level) / 2
-        return beta, family.fixed_size or dispersion.get(family.name, 1.0), unit
 
     def _minimise(self, search: _Search, beta: Floats, whitened: Sequence[Floats], dispersion: float) -> Minimum:
         likelihood, x = search.likelihood, search.point(beta, whitened, dispersion)
@@ -195,11 +180,13 @@ class GeneralEngine:
     def _solution(self, search: _Search, best: Minimum) -> Solution:
         inputs, x = self.inputs, best.x.copy()
         x[search.theta] = pack([_without_tiny_directions(factor) for factor in unpack(x[search.theta], search.widths)])
+        search.recall_lowest()
         if not np.array_equal(x, best.x) and not search(x)[0] <= best.value + 1e-7:
             x = best.x
+            search.recall_lowest()
         found = search.evaluate(x)
         if found is None:
-            raise InputError(NO_RESIDUAL_VARIATION if search.linear else self._no_valid_start())
+            raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
         factors = tuple(lower_root(factor) for factor in search.factors(x))
         covariance = found.covariance
         if search.n_beta:

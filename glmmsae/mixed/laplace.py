@@ -107,7 +107,8 @@ class GeneralisedLikelihood:
             if last or decrement < 1e-20:
                 return Mode(beta, u, eta, rows, penalised, newton)
             eta_step, length, last = layout.to_rows(Z, step, fixed_step), 1.0, decrement < 1e-11
-            for _ in range(50):
+            # Under a restricting link, steps that short mean that the mode lies on the edge of the valid means.
+            for _ in range(50 if self.family.accepts_any_predictor else 16):
                 trial_u, trial_eta = u + length * step, eta + length * eta_step
                 loglik, trial_rows = self.rows(trial_eta, dispersion)
                 if loglik - trial_u @ trial_u / 2 >= penalised - 1e-13 * (abs(penalised) + len(eta)):

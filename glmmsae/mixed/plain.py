@@ -1,7 +1,5 @@
 """The engine for a formula with no random term: statsmodels' GLM, with any dispersion by maximum likelihood."""
 
-from typing import Any
-
 import numpy as np
 from scipy import optimize
 
@@ -10,8 +8,10 @@ from glmmsae.errors import InputError
 from glmmsae.mixed.general import LARGEST_SIZE
 from glmmsae.mixed.inputs import Inputs, Solution, positive_inverse
 from glmmsae.mixed.nested_error import NO_RESIDUAL_VARIATION
+from glmmsae.mixed.optimise import minimise
 from glmmsae.mixed.response import Response
 from glmmsae.mixed.row_terms import all_row_terms
+from glmmsae.mixed.starts import first_guess, no_valid_start
 from glmmsae.muting import muted_library
 
 
@@ -31,7 +31,8 @@ class PlainEngine:
             value -= np.linalg.slogdet(information)[1] / 2
         return value, rows[1] @ inputs.X
 
-    def _glm(self, response: Response, dispersion: float) -> Any:
+    def _reweighted_least_squares(self, response: Response, dispersion: float) -> Floats | None:
+        """None unless it converges to valid means."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
         used, family = response.weights > 0, self.inputs.family.statsmodels(dispersion)
@@ -44,14 +45,41 @@ class PlainEngine:
                 offset=self.inputs.offset[used],
                 var_weights=response.weights[used],
             )
-            return model.fit(tol=1e-12, rtol=1e-13, maxiter=200)
+            try:
+                glm = model.fit(tol=1e-12, rtol=1e-13, maxiter=200)
+            except ValueError:
+                return None
+        beta = self.inputs.basis @ glm.params
+        converged = glm.converged or self.inputs.family.is_linear  # least squares is exact at its first step
+        return beta if converged and np.isfinite(self.loglik(response, beta, dispersion)[0]) else None
+
+    def _coefficients(self, response: Response, dispersion: float) -> tuple[Floats, bool]:
+        """statsmodels never shortens a step, so it can cycle, or stop outside the range of valid means or on its edge.
+        A search that stays inside takes over then, and checks the answer wherever the link restricts the predictor."""
+        inputs = self.inputs
+        beta = self._reweighted_least_squares(response, dispersion)
+        if beta is not None and (inputs.family.is_linear or inputs.family.accepts_any_predictor):
+            return beta, True
+        constant, scale, unit = first_guess(inputs, response)
+        basis = inputs.basis * unit
+        if inputs.family.name != "negative_binomial":
+            dispersion = scale  # it does not move the maximum, but gives the tolerance the right units
+
+        def deviance(x: Floats) -> tuple[float, Floats]:
+            value, gradient = self.loglik(response, basis @ x, dispersion)
+            return (-2 * value, -2 * gradient @ basis) if np.isfinite(value) else (np.inf, x)
+
+        with np.errstate(all="ignore"):
+            found = minimise(deviance, np.linalg.solve(basis, constant if beta is None else beta))
+        if not np.isfinite(found.value):
+            raise InputError(no_valid_start(inputs.family))
+        return basis @ found.x, found.converged
 
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
         inputs, family = self.inputs, self.inputs.family
         dispersion = family.fixed_size or 1.0
         for _ in range(100):
-            glm = self._glm(response, dispersion)
-            beta, previous = inputs.basis @ glm.params, dispersion
+            (beta, converged), previous = self._coefficients(response, dispersion), dispersion
             dispersion = self._best_dispersion(response, beta) if family.has_dispersion else dispersion
             if family.name != "negative_binomial" or abs(1 / dispersion - 1 / previous) < 1e-7:
                 break
@@ -60,9 +88,7 @@ class PlainEngine:
             response.weights * family.mean_slope(eta) ** 2 / (family.variance(family.mean(eta), dispersion) + 1e-300)
         )
         covariance = inputs.basis @ positive_inverse((self.X.T * weights) @ self.X) @ inputs.basis.T
-        return Solution(
-            beta, (), dispersion, self.loglik(response, beta, dispersion)[0], (), bool(glm.converged), covariance
-        )
+        return Solution(beta, (), dispersion, self.loglik(response, beta, dispersion)[0], (), converged, covariance)
 
     def _best_dispersion(self, response: Response, beta: Floats) -> float:
         inputs = self.inputs
