@@ -10,22 +10,20 @@ from glmmsae.areas.cells import Cells, Sums, Task
 from glmmsae.areas.coverage import Coverage
 from glmmsae.areas.effect_rules import NODES_BY_DIMENSION, EffectRule, nesting, one_factor_rule, two_fold_rule
 from glmmsae.areas.general_simulation import EffectPosterior, GeneralSimulation, Scenario
+from glmmsae.areas.indicator_predictor import IndicatorPredictor
 from glmmsae.areas.indicators import Headcount, Indicator
-from glmmsae.areas.predictor import Pending, Predictor
-from glmmsae.areas.simulated import closed_and_simulated
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, POWER, FittedEffects, GeneralModel
-from glmmsae.areas.unit_moments import draw_indicator_total, normal_moments, with_power
+from glmmsae.areas.unit_moments import normal_moments, with_power
 from glmmsae.arrays import Floats, Ints, block_sums
 from glmmsae.errors import InputError
 from glmmsae.mixed.blocks import Layout
 from glmmsae.mixed.families import Family
 from glmmsae.mixed.laplace import GeneralisedLikelihood
 from glmmsae.mixed.response import Response
-from glmmsae.mixed.sampling import draw_total
 from glmmsae.transforms import Transform
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Estimates, Predictions, rows_of
+from glmmsae.uncertainty.protocol import Estimates
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class _Sums:
         return tuple(np.array(found).transpose(1, 3, 0, 2))
 
 
-class GeneralPredictor(Predictor):
+class GeneralPredictor(IndicatorPredictor[GeneralModel]):
     capabilities = frozenset([protocol.RESAMPLING])
 
     def __init__(
@@ -120,10 +118,7 @@ class GeneralPredictor(Predictor):
         seed: int,
     ) -> None:
         terms, family = model.inputs.terms, model.family
-        super().__init__(coverage, indicators, plugin or not terms)
-        self.model, self.draws, self.seed = model, draws, seed
-        self.closed, self.simulated = closed_and_simulated(indicators, coverage)
-        self.whole_areas = bool(self.simulated)
+        super().__init__(model, coverage, indicators, plugin or not terms, draws, seed)
         widths, n_levels = tuple(term.width for term in terms), tuple(term.n_levels for term in terms)
         self.structure = _Structure(family, model.transform, self.closed, widths, n_levels, nesting(model.inputs))
         # For a linear target the modes give the conditional mean, whatever the structure.
@@ -172,14 +167,10 @@ class GeneralPredictor(Predictor):
             likelihood, mode, [factor.item() for factor in factors], self.structure.parents, dispersion
         )
 
-    def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
+    def tasks(self, samples: UnitSample, estimates: Estimates, terms: bool) -> dict[str, Task]:
         assert isinstance(estimates, FittedEffects)
         tasks = self._sum_tasks(samples, estimates) if self.closed else {}
-        tasks |= self._simulation_tasks(samples, estimates) if self.simulated else {}
-        observed = [
-            self.model.survey.totals(item.of_unit(samples.original)) * self.coverage.linked for item in self.closed
-        ]
-        return Pending(tasks, (observed, None if samples.truth is None else samples.truth.uniforms))
+        return tasks | (self._simulation_tasks(samples, estimates) if self.simulated else {})
 
     def _sum_tasks(self, samples: UnitSample, estimates: FittedEffects) -> dict[str, Task]:
         values, truth = estimates.values, samples.truth
@@ -193,17 +184,17 @@ class GeneralPredictor(Predictor):
         return tasks
 
     def _simulation_tasks(self, samples: UnitSample, estimates: FittedEffects) -> dict[str, Task]:
-        model, truth, linked, count = self.model, samples.truth, self.coverage.linked, len(estimates.values)
-        keys = [0] * count if truth is None else truth.keys.tolist()
-        observed = rows_of(samples.original[:, : len(model.survey.areas) * linked], count)
+        model, truth = self.model, samples.truth
+        keys, observed, starts = self.observed_units(samples, len(estimates.values))
 
         def task(values: Floats, effects: Any, posterior: EffectPosterior | None, pairs: int) -> Task:
             scenarios = [
-                Scenario(row, model.factors(row), own, key) for row, own, key in zip(values, effects, keys, strict=True)
+                Scenario(row, model.factors(row), own, int(key))
+                for row, own, key in zip(values, effects, keys, strict=True)
             ]
             return GeneralSimulation(
                 self.simulated, model.transform, model.level_slots, posterior, scenarios, observed,
-                model.survey.starts * linked, pairs, self.seed,
+                starts, pairs, self.seed,
             )  # fmt: skip
 
         if truth is None:
@@ -213,24 +204,3 @@ class GeneralPredictor(Predictor):
             "simulated point": task(estimates.values, estimates.modes, self.posterior, max(self.draws // 4, 1)),
             "simulated truth": task(truth.values, truth.effects, None, 0),
         }
-
-    def finish(self, context: Any, sums: dict[str, Sums]) -> Predictions:
-        observed, uniforms = context
-        found = {item: self._from_sums(j, sums, observed[j], uniforms) for j, item in enumerate(self.closed)}
-        for j, item in enumerate(self.simulated):
-            truth = None if uniforms is None else sums["simulated truth"][0][:, :, j].T
-            found[item] = Predictions(sums["simulated point"][0][:, :, j].T, truth)
-        return self.combine([found[item] for item in self.indicators])
-
-    def _from_sums(self, j: int, sums: dict[str, Sums], observed: Floats, uniforms: Floats | None) -> Predictions:
-        coverage, family, truth = self.coverage, self.model.family, None
-        if uniforms is not None:
-            truth, variance = (part[:, :, j].T for part in sums["truth"])
-            if coverage.finite and family.is_linear:
-                truth = draw_indicator_total(
-                    self.closed[j], self.model.transform, uniforms, coverage.units, truth, variance
-                )
-            elif coverage.finite:
-                truth = draw_total(family, uniforms, coverage.units, truth, variance)
-            truth = (observed + truth) / coverage.divisors
-        return Predictions((observed + sums["point"][0][:, :, j].T) / coverage.divisors, truth)

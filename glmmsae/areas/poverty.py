@@ -3,7 +3,6 @@
 The mean, headcount and gap have closed forms. Only the other indicators are simulated.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,27 +10,19 @@ import numpy as np
 from scipy import special
 
 from glmmsae.areas.cells import Cells, Sums, Task
-from glmmsae.areas.coverage import Coverage
+from glmmsae.areas.indicator_predictor import IndicatorPredictor
 from glmmsae.areas.indicators import Indicator
 from glmmsae.areas.linear_means import normal_posterior
-from glmmsae.areas.predictor import Pending, Predictor
-from glmmsae.areas.simulated import (
-    PREDICTION_STREAM,
-    TRUTH_STREAM,
-    VALUES_AT_ONCE,
-    closed_and_simulated,
-    indicator_values,
-    whole_counts,
-)
+from glmmsae.areas.simulated import PREDICTION_STREAM, TRUTH_STREAM, VALUES_AT_ONCE, indicator_values, whole_counts
 from glmmsae.areas.survey import UnitSample
 from glmmsae.areas.unit_models import DISPERSION, POWER, InterceptModel
-from glmmsae.areas.unit_moments import draw_indicator_total, normal_moments, with_power
+from glmmsae.areas.unit_moments import normal_moments, with_power
 from glmmsae.arrays import Floats, Ints, block_sums
 from glmmsae.mixed.intercept import hermite_rule
 from glmmsae.streams import stream
 from glmmsae.transforms import Transform
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Estimates, Predictions, rows_of
+from glmmsae.uncertainty.protocol import Estimates
 
 _EFFECT_NODES = 9
 
@@ -72,7 +63,8 @@ class _ClosedForms(_AreaTask):
                     sums[:, :, r, j, k] = block_sums(
                         np.array(normal_moments(indicator, transform, centre, sd)) * cells.counts, cells.starts
                     )
-        return sums[0], sums[1]
+        means, variances = sums if self.by_node else sums[..., 0]
+        return means, variances
 
 
 @dataclass(frozen=True)
@@ -133,87 +125,49 @@ class _Simulation(_AreaTask):
         return np.concatenate(found, axis=1)
 
 
-class BestPredictor(Predictor):
-    def __init__(
-        self,
-        model: InterceptModel,
-        coverage: Coverage,
-        indicators: Sequence[Indicator],
-        plugin: bool,
-        draws: int,
-        seed: int,
-    ) -> None:
-        super().__init__(coverage, indicators, plugin)
-        self.model, self.draws, self.seed = model, draws, seed
-        self.closed, self.simulated = closed_and_simulated(indicators, coverage)
-        self.whole_areas = bool(self.simulated)
+class BestPredictor(IndicatorPredictor[InterceptModel]):
+    @property
+    def capabilities(self) -> frozenset[str]:
         # With an estimated power the other parameters change their meaning from fit to fit, so none can be varied
         # alone.
-        self.capabilities = frozenset([protocol.RESAMPLING] + [protocol.TERMS] * (not model.estimates_power))
+        return frozenset([protocol.RESAMPLING] + [protocol.TERMS] * (not self.model.estimates_power))
 
-    def _tasks(
+    def _tasks_about(
         self, name: str, samples: UnitSample, values: Floats, centre: Floats, variance: Floats
     ) -> dict[str, Task]:
-        survey, linked, shared = (
-            self.model.survey,
-            self.coverage.linked,
-            (self.model.transform, values, centre.T, variance.T),
-        )
+        shared = (self.model.transform, values, centre.T, variance.T)
         tasks: dict[str, Task] = {name: _ClosedForms(self.closed, *shared, name == "posterior")} if self.closed else {}
         if self.simulated:
-            keys = np.zeros(len(values), dtype=np.int64) if samples.truth is None else samples.truth.keys
-            observed = rows_of(samples.original[:, : len(survey.areas) * linked], len(values))
+            keys, observed, starts = self.observed_units(samples, len(values))
             draws, purpose = (1, TRUTH_STREAM) if name == "truth" else (self.draws, PREDICTION_STREAM)
             fitted = self.model.fitted.values[0, : self.model.p]
             tasks[f"simulated {name}"] = _Simulation(
-                self.simulated, *shared, keys, fitted, observed, survey.starts * linked, draws, self.seed, purpose
+                self.simulated, *shared, keys, fitted, observed, starts, draws, self.seed, purpose
             )
         return tasks
 
-    def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
+    def tasks(self, samples: UnitSample, estimates: Estimates, terms: bool) -> dict[str, Task]:
         values, truth, coverage = estimates.values, samples.truth, self.coverage
         found = normal_posterior(self.model, samples, values)
-        tasks = self._tasks("point", samples, values, found.mean, found.variance * (not self.plugin))
+        tasks = self._tasks_about("point", samples, values, found.mean, found.variance * (not self.plugin))
         if terms:
             extra = 0.0 if coverage.shift_variance is None else coverage.shift_variance
-            tasks |= self._tasks("posterior", samples, values, found.mean, found.variance + extra)
+            tasks |= self._tasks_about("posterior", samples, values, found.mean, found.variance + extra)
             if self.simulated and not self.plugin:
                 del tasks["simulated posterior"]
         if truth is not None:
-            tasks |= self._tasks(
+            tasks |= self._tasks_about(
                 "truth", samples, truth.values, truth.effects + truth.shift, np.zeros(truth.effects.shape)
             )
-        observed = [self.model.survey.totals(item.of_unit(samples.original)) * coverage.linked for item in self.closed]
-        return Pending(tasks, (observed, None if truth is None else truth.uniforms, terms))
+        return tasks
 
-    def finish(self, context: Any, sums: dict[str, Sums]) -> Predictions:
-        observed, uniforms, terms = context
-        found = {item: self._closed_form(j, sums, observed[j], uniforms, terms) for j, item in enumerate(self.closed)}
-        for j, item in enumerate(self.simulated):
-            estimate = sums["simulated point"][0][:, :, j].T
+    def leading(self, indicator: Indicator, sums: dict[str, Sums]) -> Floats:
+        if indicator in self.simulated:
+            j = self.simulated.index(indicator)
             mean, variance = (part[:, :, j].T for part in sums.get("simulated posterior", sums["simulated point"]))
-            leading = variance + (estimate - mean) ** 2 if terms else None
-            found[item] = Predictions(
-                estimate, None if uniforms is None else sums["simulated truth"][0][:, :, j].T, leading, leading
-            )
-        return self.combine([found[item] for item in self.indicators])
-
-    def _closed_form(
-        self, j: int, sums: dict[str, Sums], observed: Floats, uniforms: Floats | None, terms: bool
-    ) -> Predictions:
-        coverage, total, truth, leading = self.coverage, sums["point"][0][:, :, j, 0].T, None, None
-        if uniforms is not None:
-            truth, variance = (part[:, :, j, 0].T for part in sums["truth"])
-            if coverage.finite:
-                truth = draw_indicator_total(
-                    self.closed[j], self.model.transform, uniforms, coverage.units, truth, variance
-                )
-            truth = (observed + truth) / coverage.divisors
-        if terms:
-            means, variances = (part[:, :, j].swapaxes(0, 1) for part in sums["posterior"])
-            leading = (
-                ((means - total[:, :, None]) ** 2 + coverage.finite * variances)
-                @ hermite_rule(_EFFECT_NODES)[1]
-                / coverage.divisors**2
-            )
-        return Predictions((observed + total) / coverage.divisors, truth, leading, leading)
+            return variance + (sums["simulated point"][0][:, :, j].T - mean) ** 2
+        coverage, j = self.coverage, self.closed.index(indicator)
+        total = sums["point"][0][:, :, j].T
+        means, variances = (part[:, :, j].swapaxes(0, 1) for part in sums["posterior"])
+        errors = (means - total[:, :, None]) ** 2 + coverage.finite * variances
+        return errors @ hermite_rule(_EFFECT_NODES)[1] / coverage.divisors**2

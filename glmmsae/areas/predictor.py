@@ -33,11 +33,14 @@ class Pending(Deferred):
 
 
 class Predictor(ABC):
-    capabilities: frozenset[str]
     whole_areas = False
 
     def __init__(self, coverage: Coverage, indicators: Sequence[Indicator], plugin: bool) -> None:
         self.coverage, self.indicators, self.plugin = coverage, indicators, plugin
+
+    @property
+    @abstractmethod
+    def capabilities(self) -> frozenset[str]: ...
 
     @abstractmethod
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending | Predictions: ...

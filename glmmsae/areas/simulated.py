@@ -5,25 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from glmmsae.areas.cells import Cells
-from glmmsae.areas.coverage import Coverage
-from glmmsae.areas.indicators import OTHER, Indicator
+from glmmsae.areas.indicators import Indicator
 from glmmsae.arrays import Floats, Ints
 from glmmsae.errors import InputError
 from glmmsae.transforms import Transform
 
 VALUES_AT_ONCE = 1_000_000
 PREDICTION_STREAM, TRUTH_STREAM = 5, 6
-
-
-def closed_and_simulated(
-    indicators: Sequence[Indicator], coverage: Coverage
-) -> tuple[tuple[Indicator, ...], tuple[Indicator, ...]]:
-    simulated = tuple(item for item in indicators if item.combines == OTHER)
-    if simulated and not coverage.finite:
-        raise InputError(
-            f"The indicator {simulated[0].name!r} describes a whole population, so it needs a Census with finite=True."
-        )
-    return tuple(item for item in indicators if item.combines != OTHER), simulated
 
 
 def whole_counts(cells: Cells) -> Ints:
