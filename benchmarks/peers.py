@@ -15,7 +15,7 @@ import pandas as pd
 import glmmsae as gs
 from benchmarks import workloads
 
-Runner = Callable[[], tuple[Callable[[], Any], Callable[[Any], Any]]]
+Run = tuple[Callable[[], Any], Callable[[Any], Any]]
 
 
 def _dataset(name: str, package: str = "lme4") -> pd.DataFrame:
@@ -61,7 +61,7 @@ def _r_function(code: str, frame: pd.DataFrame, *arguments: Any) -> Callable[[],
     return partial(rinterface.evalr(code), data, *map(session.to_r_value, arguments))
 
 
-def fit_runner(name: str, tool: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def fit_runner(name: str, tool: str) -> Run:
     """A whole fit with standard errors, from formula and frame. The answer is the coefficients."""
     load, formula, family, nagq = FITS[name]
     data = load()
@@ -93,7 +93,7 @@ def fit_runner(name: str, tool: str) -> tuple[Callable[[], Any], Callable[[Any],
     return _r_function(code, data, formula, family, nagq), list
 
 
-def refit_runner() -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def refit_runner() -> Run:
     """From the fit to another response, so that the refit has a real distance to go."""
     sample = workloads.small().sample
     model = gs.fit("y ~ x + (1|area)", sample, "binomial")
@@ -101,7 +101,7 @@ def refit_runner() -> tuple[Callable[[], Any], Callable[[Any], Any]]:
     return partial(start.refit, sample["y"].to_numpy()), lambda found: found.params
 
 
-def bootstrap_runner() -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def bootstrap_runner() -> Run:
     world = workloads.small()
 
     def run() -> Any:
@@ -111,9 +111,7 @@ def bootstrap_runner() -> tuple[Callable[[], Any], Callable[[Any], Any]]:
     return run, list
 
 
-def fay_herriot_runner(
-    tool: str, count: int = 3000, mse: str = "taylor"
-) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def fay_herriot_runner(tool: str, count: int = 3000, mse: str = "taylor") -> Run:
     """The answer is the first areas' estimates."""
     data = workloads.areas(count)
     if tool == "glmmsae":
@@ -138,7 +136,7 @@ def fay_herriot_runner(
     return samplics, lambda model: list(model.area_est.values())[:50]
 
 
-def poverty_runner() -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def poverty_runner() -> Run:
     sample, census = workloads.poverty()
 
     def run() -> Any:
@@ -159,9 +157,7 @@ def svy_sae(python: str) -> str:
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
-def national_runner(
-    path: str, rows: int = 300_000, areas: int = 3000, replicates: int = 400
-) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def national_runner(path: str, rows: int = 300_000, areas: int = 3000, replicates: int = 400) -> Run:
     sample = workloads.large(rows, areas)
 
     def run() -> Any:

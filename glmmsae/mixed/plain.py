@@ -58,7 +58,7 @@ class PlainEngine:
         A search that stays inside takes over then, and checks the answer wherever the link restricts the predictor."""
         inputs = self.inputs
         beta = self._reweighted_least_squares(response, dispersion)
-        if beta is not None and (inputs.family.is_linear or inputs.family.accepts_any_predictor):
+        if beta is not None and inputs.family.accepts_any_predictor:
             return beta, True
         constant, scale, unit = first_guess(inputs, response)
         basis = inputs.basis * unit
