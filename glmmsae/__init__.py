@@ -1,18 +1,21 @@
-"""Small area estimation with generalised linear mixed models, from lme4 formulas. docs/api.md is the reference."""
+"""Small area estimation with generalised linear mixed models, from lme4 formulas.
+
+Start with `fit` and `small_area`. The examples assume ``import glmmsae as gs``.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
+
+from glmmsae import released_paths
 
 if TYPE_CHECKING:
     from glmmsae import datasets, interval, mse
     from glmmsae.area_level.examples import binomial_logit_normal, normal_lognormal
     from glmmsae.area_level.fay_herriot import FayHerriotResults, fay_herriot
     from glmmsae.area_level.two_level import TwoLevelModel, TwoLevelResults
-    from glmmsae.areas.direct import direct_estimates
     from glmmsae.areas.estimate import small_area
-    from glmmsae.areas.indicators import Gini, Headcount, PovertyGap, Quantile
-    from glmmsae.areas.populations import AreaMeans, Census, EstimatedMeans, SampleCovariates
     from glmmsae.areas.result import SmallAreaResults
+    from glmmsae.engines.families import negative_binomial
     from glmmsae.errors import (
         AliasedColumnsWarning,
         ConvergenceWarning,
@@ -25,12 +28,13 @@ if TYPE_CHECKING:
         SingularFitWarning,
         UncertaintyWarning,
     )
+    from glmmsae.indicators import Gini, Headcount, PovertyGap, Quantile
     from glmmsae.io.reading import read_table
     from glmmsae.io.writing import write_table
-    from glmmsae.mixed.comparison import anova
-    from glmmsae.mixed.families import negative_binomial
     from glmmsae.mixed.fitting import fit, glmer, glmer_nb, lmer
-    from glmmsae.mixed.results import MixedResults
+    from glmmsae.mixed.results import MixedResults, anova
+    from glmmsae.population.sources import AreaMeans, Census, EstimatedMeans, SampleCovariates
+    from glmmsae.survey.direct import direct_estimates
     from glmmsae.transforms import Arcsin, BoxCox, Log, Logit
     from glmmsae.version import __version__
 
@@ -39,10 +43,10 @@ _NAMES = {
     "area_level.examples": ("binomial_logit_normal", "normal_lognormal"),
     "area_level.fay_herriot": ("FayHerriotResults", "fay_herriot"),
     "area_level.two_level": ("TwoLevelModel", "TwoLevelResults"),
-    "areas.direct": ("direct_estimates",),
+    "survey.direct": ("direct_estimates",),
     "areas.estimate": ("small_area",),
-    "areas.indicators": ("Gini", "Headcount", "PovertyGap", "Quantile"),
-    "areas.populations": ("AreaMeans", "Census", "EstimatedMeans", "SampleCovariates"),
+    "indicators": ("Gini", "Headcount", "PovertyGap", "Quantile"),
+    "population.sources": ("AreaMeans", "Census", "EstimatedMeans", "SampleCovariates"),
     "areas.result": ("SmallAreaResults",),
     "errors": (
         "AliasedColumnsWarning",
@@ -58,10 +62,9 @@ _NAMES = {
     ),
     "io.reading": ("read_table",),
     "io.writing": ("write_table",),
-    "mixed.comparison": ("anova",),
-    "mixed.families": ("negative_binomial",),
+    "engines.families": ("negative_binomial",),
     "mixed.fitting": ("fit", "glmer", "glmer_nb", "lmer"),
-    "mixed.results": ("MixedResults",),
+    "mixed.results": ("MixedResults", "anova"),
     "transforms": ("Arcsin", "BoxCox", "Log", "Logit"),
     "version": ("__version__",),
 }

@@ -6,11 +6,11 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
-
-from glmmsae.muting import is_muted
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -109,3 +109,20 @@ def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {name.split('.')[0]}, which is in the extra glmmsae[{extra}]. "
             f'In a clone of glmmsae, run: pip install ".[{extra}]"'
         ) from error
+
+
+_categories: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted_categories", default=())
+
+
+@contextmanager
+def muted(category: type[Warning]) -> Iterator[None]:
+    """Hides this package's own warnings, in the current thread alone."""
+    token = _categories.set((*_categories.get(), category))
+    try:
+        yield
+    finally:
+        _categories.reset(token)
+
+
+def is_muted(category: type[Warning]) -> bool:
+    return issubclass(category, _categories.get())

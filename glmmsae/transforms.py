@@ -7,13 +7,26 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, require_choice
+from glmmsae.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)
 class BoxCox:
-    """((y + shift)^lam - 1) / lam. With `lam=None` the power is estimated, again in every replicate."""
+    """((y + shift)^lam - 1) / lam.
+
+    Parameters
+    ----------
+    lam
+        None estimates the power, between -1 and 2, and again in every replicate.
+    shift
+        It must make every response positive.
+
+    Examples
+    --------
+    >>> gs.BoxCox(0.5).forward(4.0).item()
+    2.0
+    """
 
     lam: float | None = None
     shift: float = 0.0
@@ -41,7 +54,18 @@ class BoxCox:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Log(BoxCox):
-    """log(y + shift)."""
+    """log(y + shift).
+
+    Parameters
+    ----------
+    shift
+        It must make every response positive.
+
+    Examples
+    --------
+    >>> gs.Log(shift=1).forward(0.0).item()
+    0.0
+    """
 
     def __init__(self, shift: float = 0.0) -> None:
         super().__init__(0.0, shift)
@@ -52,6 +76,14 @@ class Log(BoxCox):
 
 @dataclass(frozen=True)
 class Logit:
+    """log(y / (1 - y)), for a response strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> gs.Logit().forward(0.5).item()
+    0.0
+    """
+
     limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
     def forward(self, y: Floats) -> Floats:
@@ -66,7 +98,13 @@ class Logit:
 
 @dataclass(frozen=True)
 class Arcsin:
-    """asin(sqrt(y)). Values beyond its range map back to 0 and 1."""
+    """asin(sqrt(y)). Values beyond its range map back to 0 and 1.
+
+    Examples
+    --------
+    >>> gs.Arcsin().inverse(2.0).item()
+    1.0
+    """
 
     limits: ClassVar[tuple[float, float]] = (0.0, 1.0)
 

@@ -7,6 +7,14 @@ from r_compare.saved import compare_rds
 from r_compare.session import RError, RNotAvailable, r_available, r_dataset
 
 __all__ = [
-    "Comparison", "RError", "RNotAvailable", "compare", "compare_fay_herriot", "compare_fit", "compare_rds",
-    "r_available", "r_dataset", "to_r",
-]  # fmt: skip
+    "Comparison",
+    "RError",
+    "RNotAvailable",
+    "compare",
+    "compare_fay_herriot",
+    "compare_fit",
+    "compare_rds",
+    "r_available",
+    "r_dataset",
+    "to_r",
+]

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from glmmsae import console
+from glmmsae.cli import console
 from r_compare.mixed import compare
 from r_compare.saved import compare_rds
 from r_compare.suite import print_suite

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.formula.values import match_labels
+from glmmsae.io.labels import match_labels
 from glmmsae.mixed.results import MixedResults
 from glmmsae.report.text import Summary, Table
 

@@ -80,12 +80,22 @@ def job_for(results: gs.MixedResults) -> dict[str, Any]:
     }
     restricted = spec.subset is not None or (given.get("weights", np.ones(1)) == 0).any()
     fixed, both = _contrasts(design, spec.contrasts)
-    return formula_job(spec.formula, design) | given | {
-        "subset": np.isin(np.arange(len(design.frame)), design.rows) if restricted else None,
-        "contrasts": fixed or None, "both_contrasts": both or None, "program": program, "family": family.name,
-        "link": family.link.replace("inverse_squared", "1/mu^2"), "size": family.fixed_size, "linear": family.is_linear,
-        "reml": spec.method == "reml", "nagq": spec.nagq,
-    }  # fmt: skip
+    return (
+        formula_job(spec.formula, design)
+        | given
+        | {
+            "subset": np.isin(np.arange(len(design.frame)), design.rows) if restricted else None,
+            "contrasts": fixed or None,
+            "both_contrasts": both or None,
+            "program": program,
+            "family": family.name,
+            "link": family.link.replace("inverse_squared", "1/mu^2"),
+            "size": family.fixed_size,
+            "linear": family.is_linear,
+            "reml": spec.method == "reml",
+            "nagq": spec.nagq,
+        }
+    )
 
 
 def compare_fit(model: gs.MixedResults) -> Comparison:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import glmmsae as gs
-from glmmsae.muting import muted
+from glmmsae.errors import muted
 from r_compare.comparison import Comparison
 from r_compare.mixed import compare
 from r_compare.session import r_dataset

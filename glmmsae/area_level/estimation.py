@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from glmmsae.arrays import Floats, Ints
-from glmmsae.mixed.variance_search import Regression, search_variance
+from glmmsae.engines.variance_search import Regression, search_variance
+from glmmsae.runtime.arrays import Floats, Ints
 
 METHODS = ("reml", "ml", "fh", "prasad_rao", "adjusted")
 
@@ -50,7 +50,13 @@ class AreaRegression:
             held = self._prasad_rao(residuals, skip)
         method = "ml" if held is not None else self.method
         found = search_variance(method, self.columns[None], residuals, self.base, self.slope, skip=skip, held=held)
-        return Regression(found.t, found.beta + rough, found.unscaled_covariance, found.residual, found.failed)
+        return Regression(
+            t=found.t,
+            beta=found.beta + rough,
+            unscaled_covariance=found.unscaled_covariance,
+            residual=found.residual,
+            failed=found.failed,
+        )
 
     def _prasad_rao(self, residuals: Floats, skip: Ints | None) -> Floats:
         """Equates the least-squares residual sum of squares to its expectation."""

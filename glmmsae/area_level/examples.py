@@ -12,12 +12,12 @@ import numpy as np
 from scipy import optimize, special
 
 from glmmsae.area_level.two_level import Columns, TwoLevelModel
-from glmmsae.arrays import Floats
+from glmmsae.engines.families import Family
+from glmmsae.engines.inputs import whitening
+from glmmsae.engines.intercept_engine import InterceptLikelihood
+from glmmsae.engines.inversion import binomial_quantile
 from glmmsae.errors import InputError, suggestion
-from glmmsae.mixed.families import Family
-from glmmsae.mixed.inputs import whitening
-from glmmsae.mixed.intercept import InterceptLikelihood
-from glmmsae.mixed.sampling import binomial_quantile
+from glmmsae.runtime.arrays import Floats
 
 _SMALLEST_SD = 1e-3
 
@@ -130,10 +130,37 @@ class _LogNormal(_Regression):
 
 
 def binomial_logit_normal(trials: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
-    """Counts out of `trials`, whose logit is normal about the covariates. The target is the probability."""
+    """Binomial counts whose logit is normal about the covariates. The target is the probability.
+
+    Parameters
+    ----------
+    trials, covariates
+        Names of columns.
+    **options
+        Those of `TwoLevelModel`.
+
+    Examples
+    --------
+    >>> fitted = gs.binomial_logit_normal("n").fit("y", {"y": [1, 9, 4, 15], "n": [20] * 4})
+    >>> len(gs.small_area(fitted, mse="naive", interval="wald").table)
+    4
+    """
     return _LogitNormal(trials, tuple(covariates)).model(target=special.expit, limits=(0.0, 1.0), **options)
 
 
 def normal_lognormal(variance: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:
-    """The unmatched model: y is normal about a positive value, with known `variance`, and that value is lognormal."""
+    """The unmatched model: y is normal about a positive value, and that value is lognormal about the covariates.
+
+    Parameters
+    ----------
+    variance, covariates
+        Names of columns. The sampling variances are known.
+    **options
+        Those of `TwoLevelModel`.
+
+    Examples
+    --------
+    >>> gs.normal_lognormal("v").fit("y", {"y": [1.2, 8.5, 3.9, 14.0], "v": [0.5] * 4}).params["variance"].item() > 0
+    True
+    """
     return _LogNormal(variance, tuple(covariates)).model(target=np.exp, limits=(0.0, np.inf), **options)

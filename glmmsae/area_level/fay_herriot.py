@@ -2,37 +2,77 @@
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from glmmsae.area_level.estimation import METHODS, AreaRegression
-from glmmsae.arrays import Bools, Floats, floats
-from glmmsae.errors import GlmmsaeWarning, InputError, SingularFitWarning, listing, require_choice, require_level, warn
+from glmmsae.arguments import Column, Data, TransformName
+from glmmsae.engines.inputs import whitening
+from glmmsae.errors import (
+    GlmmsaeWarning,
+    InputError,
+    SingularFitWarning,
+    listing,
+    muted,
+    require_choice,
+    require_level,
+    warn,
+)
 from glmmsae.formula.design import build_design
-from glmmsae.formula.values import Factor, as_frame, column_of, numbers_of, stray_words
-from glmmsae.mixed.inputs import whitening
-from glmmsae.mixed.storage import check_format
-from glmmsae.muting import muted
+from glmmsae.formula.values import Factor, numbers_of, stray_words
+from glmmsae.io.frames import as_frame, column_of
+from glmmsae.report.model_tables import coefficient_table
+from glmmsae.report.text import Summary, Table
+from glmmsae.runtime.arrays import Bools, Floats, floats
+from glmmsae.storage import stored
 from glmmsae.transforms import Arcsin, BoxCox, Transform, as_transform, outside_domain
 
-if TYPE_CHECKING:
-    from glmmsae.report.text import Summary
-
-FORMAT = 1
 _UNSAMPLED = "mark the area unsampled by a missing response"
 
 
 def fay_herriot(
-    formula: str, data: Any, *, variance: Any, area: str | None = None, method: str = "reml", transform: Any = None,
-    variance_scale: str = "original", area_variance: float | None = None, n: Any = None,
-) -> "FayHerriotResults":  # fmt: skip
-    """Fit a Fay-Herriot model to direct estimates, one row per area. A missing response marks an unsampled area.
+    formula: str,
+    data: Data,
+    *,
+    variance: Column,
+    area: str | None = None,
+    method: Literal["reml", "ml", "fh", "prasad_rao", "adjusted"] = "reml",
+    transform: TransformName | Transform | None = None,
+    variance_scale: Literal["original", "transformed"] = "original",
+    area_variance: float | None = None,
+    n: Column | None = None,
+) -> "FayHerriotResults":
+    """Fit a Fay-Herriot model to direct estimates.
 
-    With `area_variance` known, the sampling variances are `variance` times a factor that is estimated. `n` gives the
-    sample sizes for the table. See docs/api.md.
+    Parameters
+    ----------
+    formula
+        Without random terms. A missing response marks an unsampled area, which gets the synthetic estimate.
+    data
+        One row per area. Results keep this order.
+    variance
+        The sampling variances. Each must be positive.
+    area
+        The column of labels; by default the index.
+    method
+        "fh" and "prasad_rao" are moment estimators. "adjusted" keeps the area variance positive.
+    transform
+        Data and results stay on the original scale.
+    variance_scale
+        "original": the delta method converts `variance`. "transformed": it is on the model's scale already.
+    area_variance
+        A known area variance. The sampling variances are then `variance` times a factor that is estimated.
+    n
+        Sample sizes, for the table.
+
+    Examples
+    --------
+    >>> areas = {"y": [1.0, 3.1, 2.2, 5.9, 4.3, None], "x": [1, 2, 3, 4, 5, 6], "v": [0.3] * 6}
+    >>> gs.fay_herriot("y ~ x", areas, variance="v").nobs
+    5
     """
     require_choice("method", method.lower() if isinstance(method, str) else method, METHODS)
     require_choice("variance_scale", variance_scale, ("original", "transformed"))
@@ -41,10 +81,15 @@ def fay_herriot(
     ):
         raise InputError(f"area_variance must be a positive number; got {area_variance!r}.")
     call = {
-        "formula": formula, "variance": copy.deepcopy(variance), "area": area, "method": method.lower(),
-        "transform": as_transform(transform), "variance_scale": variance_scale, "area_variance": area_variance,
+        "formula": formula,
+        "variance": copy.deepcopy(variance),
+        "area": area,
+        "method": method.lower(),
+        "transform": as_transform(transform),
+        "variance_scale": variance_scale,
+        "area_variance": area_variance,
         "n": copy.deepcopy(n),
-    }  # fmt: skip
+    }
     model = FayHerriotModel(call, as_frame(data))
     found = model.regression.fit(model.y[None, model.sampled])
     if found.failed[0]:
@@ -120,9 +165,10 @@ class FayHerriotModel:
             fault = f"{self.design.response_name!r} is zero or otherwise outside the domain of {transform}"
             self._refuse(outside_domain(transform, direct), fault, remedy)
         self._refuse(
-            ~((given > 0) & (given < np.inf)), "The sampling variance is zero, negative, infinite or missing",
+            ~((given > 0) & (given < np.inf)),
+            "The sampling variance is zero, negative, infinite or missing",
             "Smooth the variances (a pooled unit variance over n, for instance), merge the area with a neighbour",
-        )  # fmt: skip
+        )
         if transform is None:
             return direct, given
         if self.call["variance_scale"] == "transformed":
@@ -141,7 +187,14 @@ class FayHerriotModel:
 
 
 class FayHerriotResults:
-    """A fitted Fay-Herriot model. It is immutable."""
+    """A fitted Fay-Herriot model. It is immutable.
+
+    Examples
+    --------
+    >>> model = gs.fay_herriot("y ~ 1", {"y": [1.0, 3.0, 5.0], "v": [1, 1, 1]}, variance="v")
+    >>> round(model.area_variance, 6)
+    3.0
+    """
 
     model: FayHerriotModel
     _beta: Floats
@@ -155,8 +208,8 @@ class FayHerriotResults:
         raise AttributeError("A fitted model cannot be changed. Call fay_herriot() for a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (
-            {"format": FORMAT, "call": self.model.call, "data": self.model.frame, "beta": self._beta, "t": self._t},
+        return stored(
+            "fay_herriot", {"call": self.model.call, "data": self.model.frame, "beta": self._beta, "t": self._t}
         )
 
     @property
@@ -255,10 +308,39 @@ class FayHerriotResults:
     def bic(self) -> float:
         return -2 * self.llf + float(np.log(self.nobs)) * (len(self._beta) + 1)
 
-    def summary(self) -> "Summary":
-        from glmmsae.report.summaries import fay_herriot_summary
-
-        return fay_herriot_summary(self)
+    def summary(self) -> Summary:
+        method = {
+            "reml": "REML",
+            "ml": "maximum likelihood",
+            "fh": "Fay-Herriot moments",
+            "prasad_rao": "Prasad-Rao moments",
+        }
+        parts: list[str | Table] = [
+            f"Fay-Herriot model fit by {method.get(self.method, 'adjusted likelihood')}",
+            f"Formula: {self.formula}",
+        ]
+        if self.transform is not None:
+            parts.append(f"Response transformed by {self.transform}")
+        known = self.model.call["area_variance"] is not None
+        frame = pd.DataFrame(
+            {"Estimate": self.params, "Std. Error": self.bse, "z value": self.tvalues, "Pr(>|z|)": self.pvalues}
+        )
+        parts += [
+            "",
+            Table(
+                ["     AIC", "     BIC", "  logLik"],
+                [[f"{value:.1f}" for value in (self.aic, self.bic, self.llf)]],
+                labels=0,
+            ),
+            "",
+            f"Area variance: {self.area_variance:.5g}"
+            + f" (given); factor of the sampling variances: {self.variance_factor:.5g}" * known,
+            f"Areas: {len(self.model.y)}, of which {self.nobs} are sampled",
+            "",
+            "Fixed effects:",
+            *coefficient_table(frame),
+        ]
+        return Summary(parts + ["", self.singular_message] * self.singular)
 
     def __repr__(self) -> str:
         return (
@@ -270,7 +352,6 @@ class FayHerriotResults:
 
 
 def restore(state: dict[str, Any]) -> FayHerriotResults:
-    """Stored pickles name this function, so it must stay here and keep reading every earlier FORMAT."""
-    check_format(state, FORMAT)
+    """Format 1 names this function, so it must stay here."""
     with muted(GlmmsaeWarning):  # they were given when the model was fitted
         return FayHerriotResults(FayHerriotModel(state["call"], state["data"]), state["beta"], state["t"])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmmsae.area_level.targets import Target
-from glmmsae.arrays import Bools, Floats
-from glmmsae.mixed.intercept import hermite_rule
+from glmmsae.engines.quadrature import hermite_rule
+from glmmsae.runtime.arrays import Bools, Floats
 
 _OUTER_NODES = 24
 
@@ -40,7 +40,13 @@ def shrinkage(t: Floats, variances: Floats, sampled: Bools, known_area_variance:
     rest = np.where(sampled, error / total, 1.0)
     gamma_slope = sampled * (area_slope * rest - gamma * error_slope) / total
     return Shrinkage(
-        area, area_slope, total, gamma, gamma_slope, area * rest, area_slope * rest**2 + error_slope * gamma**2
+        area_variance=area,
+        area_slope=area_slope,
+        total=total,
+        gamma=gamma,
+        gamma_slope=gamma_slope,
+        g1=area * rest,
+        g1_slope=area_slope * rest**2 + error_slope * gamma**2,
     )
 
 

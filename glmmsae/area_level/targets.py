@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmsae.arrays import Floats, normal_grid
+from glmmsae.engines.quadrature import normal_grid
 from glmmsae.errors import InputError
+from glmmsae.runtime.arrays import Floats
 from glmmsae.transforms import BoxCox, Transform
 
 

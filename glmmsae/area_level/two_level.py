@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from glmmsae.area_level.fay_herriot import area_labels
-from glmmsae.arrays import Floats, floats
+from glmmsae.arguments import Column, Data
 from glmmsae.errors import InputError, SingularFitWarning, listing, require_choice, require_integer, warn
-from glmmsae.formula.values import as_frame, numbers_of
-from glmmsae.mixed.simulation import uniforms
-from glmmsae.streams import stream
-
-if TYPE_CHECKING:
-    from glmmsae.report.text import Summary
+from glmmsae.formula.values import numbers_of
+from glmmsae.io.frames import as_frame
+from glmmsae.report.text import Summary, frame_table
+from glmmsae.runtime.arrays import Floats, floats
+from glmmsae.runtime.random_streams import stream, uniforms
+from glmmsae.storage import stored
 
 Columns = Mapping[str, Any]  # one array per column of the data, with an entry per area
 
@@ -33,24 +34,52 @@ class Posterior:
 
 @dataclass(frozen=True)
 class TwoLevelModel:
-    """y given theta follows `sampling(theta, data)`, and theta follows `linking(parameters, data)`.
+    """Any model in which y depends on an area's theta, and theta on parameters.
 
-    Both return a frozen scipy.stats distribution, or any object with `ppf` and (for sampling) `logpdf` or `logpmf`.
-    An object with only `rvs(size=, random_state=)` will do too: then the kernel rules give the predictor.
-    `estimator(y, data)` returns the parameters; "ml" maximises the likelihood from `start`. `target(theta)` is what is
-    estimated. See docs/area-level.md.
+    A distribution is a frozen scipy.stats one, or any object with the methods that `rule` needs.
+
+    Parameters
+    ----------
+    sampling
+        ``sampling(theta, data)`` is the distribution of y. `theta` has the areas on its last axis, and `data` maps
+        column names to arrays.
+    linking
+        ``linking(parameters, data)`` is the distribution of theta.
+    estimator, start
+        ``estimator(y, data)`` returns the parameters; "ml" maximises the likelihood from `start`. Replicates call it
+        from several threads, unless ``n_jobs=1``.
+    target
+        ``target(theta)`` is what is estimated; theta by default.
+    lower_bounds, names
+        Of the parameters.
+    limits, direct
+        The target's range, and ``direct(y, data)``, its direct estimate for the table.
+    rule, kernel_draws
+        "quadrature" needs `ppf` (linking) and `logpdf` or `logpmf` (sampling). "kernel" needs only `rvs`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> model = gs.TwoLevelModel(
+    ...     sampling=lambda theta, data: stats.poisson(theta),
+    ...     linking=lambda p, data: stats.gamma(p[0], scale=p[1] / p[0]),
+    ...     start=[2.0, 1.0],
+    ...     lower_bounds=[0, 0],
+    ... )
+    >>> model.fit("deaths", {"deaths": [0, 9, 2, 14, 1, 4]}).params.round(1)[1].item()
+    5.0
     """
 
     sampling: Callable[[Floats, Columns], Any]
     linking: Callable[[Floats, Columns], Any]
-    estimator: Callable[[Floats, Columns], Any] | str = "ml"
+    estimator: Callable[[Floats, Columns], ArrayLike] | Literal["ml"] = "ml"
     target: Callable[[Floats], Floats] | None = None
     start: Sequence[float] | None = None
     lower_bounds: Sequence[float] | None = None
     names: Sequence[str] | None = None
     limits: tuple[float, float] = (-np.inf, np.inf)
     direct: Callable[[Floats, Columns], Floats] | None = None
-    rule: str = "auto"
+    rule: Literal["auto", "quadrature", "kernel"] = "auto"
     kernel_draws: int = 2000
 
     def __post_init__(self) -> None:
@@ -61,7 +90,7 @@ class TwoLevelModel:
         if not callable(self.estimator) and (self.estimator != "ml" or self.start is None):
             raise InputError("estimator must be a function of (y, data), or 'ml' together with start=.")
 
-    def fit(self, y: Any, data: Any, area: str | None = None) -> "TwoLevelResults":
+    def fit(self, y: Column, data: Data, area: str | None = None) -> "TwoLevelResults":
         """`y` is a column's name or an array. A missing value marks an unsampled area."""
         frame = as_frame(data)
         labels, values = area_labels(frame, area), numbers_of(y, frame, "y")
@@ -82,7 +111,10 @@ class TwoLevelModel:
                 f"Boundary fit: one of the parameters {listing(parameters.tolist())} is at its lower bound.",
                 SingularFitWarning,
             )
-        return TwoLevelResults(self, values, columns, labels, area, parameters)
+        return TwoLevelResults(model=self, y=values, data=columns, labels=labels, area=area, parameters=parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("two_level_model", dict(vars(self)))
 
     def on_boundary(self, parameters: Floats) -> Any:
         """For one vector of parameters, or for each row."""
@@ -196,7 +228,14 @@ def subset(data: Columns, rows: Any) -> Columns:
 
 @dataclass(frozen=True)
 class TwoLevelResults:
-    """A fitted two-level model, to be given to `small_area`."""
+    """A fitted two-level model, to be given to `small_area`.
+
+    Examples
+    --------
+    >>> fitted = gs.binomial_logit_normal("n").fit("y", {"y": [1, 9, 4, 15], "n": [20] * 4})
+    >>> fitted.params.index.tolist()
+    ['(Intercept)', 'variance']
+    """
 
     model: TwoLevelModel
     y: Floats
@@ -205,13 +244,14 @@ class TwoLevelResults:
     area: str | None
     parameters: Floats
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("two_level", dict(vars(self)))
+
     @property
     def params(self) -> pd.Series:
         return pd.Series(self.parameters, index=self.model.names, copy=True)
 
-    def summary(self) -> "Summary":
-        from glmmsae.report.text import Summary, frame_table
-
+    def summary(self) -> Summary:
         table = frame_table(self.params.rename("Estimate").rename_axis("").reset_index())
         return Summary(
             [f"Two-level model for {len(self.y)} areas, {(~np.isnan(self.y)).sum()} of them sampled", "", table]
@@ -219,3 +259,11 @@ class TwoLevelResults:
 
     def __repr__(self) -> str:
         return f"<TwoLevelResults, {len(self.y)} areas, parameters {self.parameters.round(4).tolist()}>"
+
+
+def restore(state: dict[str, Any]) -> TwoLevelResults:
+    return TwoLevelResults(**state)
+
+
+def restore_model(state: dict[str, Any]) -> TwoLevelModel:
+    return TwoLevelModel(**state)

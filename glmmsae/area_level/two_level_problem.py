@@ -5,16 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special
 
-from glmmsae.area_level.problem import AreaSample, refuse_unit_level_arguments
+from glmmsae.area_level.fay_herriot_problem import AreaSample, refuse_unit_level_arguments
 from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, subset
-from glmmsae.areas.indicators import AVERAGE, Mean
-from glmmsae.areas.request import Request, Rows
-from glmmsae.arrays import Floats, Ints
-from glmmsae.errors import InputError, SingularFitWarning
-from glmmsae.muting import muted
-from glmmsae.streams import stream
+from glmmsae.errors import InputError, SingularFitWarning, muted
+from glmmsae.indicators import AVERAGE, Mean
+from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.random_streams import stream
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, Streams, rows_of
+from glmmsae.uncertainty.request import Request, Rows
 
 _AVERAGING_DRAWS = 256
 
@@ -112,5 +111,11 @@ def set_up_two_level(results: TwoLevelResults, request: Request) -> tuple[Proble
     model, blank = results.model, np.full(len(results.y), np.nan)
     direct = blank if model.direct is None else np.asarray(model.direct(results.y, results.data), dtype=np.float64)
     return TwoLevelProblem(results), Rows(
-        results.labels, ["mean"], [AVERAGE], 1.0 - np.isnan(results.y), None, direct, blank
+        areas=results.labels,
+        indicators=["mean"],
+        combines=[AVERAGE],
+        n=1.0 - np.isnan(results.y),
+        sizes=None,
+        direct=direct,
+        direct_se=blank,
     )

@@ -1,1 +1,1 @@
-"""Populations, predictors, indicators and the result table."""
+"""`small_area`, its result, and what follows from it: roll-up, benchmarking and diagnostics."""

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmmsae.areas.indicators import OTHER, SUM
-from glmmsae.areas.labels import sorted_positions
-from glmmsae.areas.request import Rows
-from glmmsae.areas.result import SmallAreaResults
-from glmmsae.arrays import Floats, Ints, group_sums, ratio
+from glmmsae.areas.findings import Findings
 from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
-from glmmsae.formula.values import factor_of, match_labels
-from glmmsae.streams import stream
+from glmmsae.formula.values import factor_of
+from glmmsae.indicators import OTHER, SUM
+from glmmsae.io.labels import match_labels, sorted_positions
+from glmmsae.runtime.arrays import Floats, Ints, group_sums, ratio
+from glmmsae.runtime.random_streams import stream
 from glmmsae.uncertainty.bootstrap import Bootstrap, FastDouble, Telescoping
 from glmmsae.uncertainty.intervals import Percentile, Wald
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import TELESCOPING, Evidence, Level
+from glmmsae.uncertainty.request import Rows
 
 
 def _looked_up(given: Any, labels: pd.Index, argument: str) -> pd.Series:
@@ -80,15 +80,15 @@ class _Regions:
 
 
 def _derived(
-    results: SmallAreaResults,
+    findings: Findings,
     rows: Rows,
     estimate: Floats,
     bounds: Range,
     change: Callable[[Level, int], Level],
     step: str,
-) -> SmallAreaResults:
+) -> Findings:
     """Analytic MSEs know nothing of the covariance between areas, so the replicates give the new ones."""
-    settings, found = results.settings, results._evidence.replicates
+    settings, found = findings.settings, findings.evidence.replicates
     if found is None and settings.mse is not None:
         raise InputError(
             "These MSEs come from bootstrap replicates, and this result has none. Run small_area with mse='bootstrap'."
@@ -101,32 +101,31 @@ def _derived(
         mse = mse if second is None else Telescoping() if found.kind == TELESCOPING else FastDouble()
     interval = settings.interval if isinstance(settings.interval, Wald | None) else Percentile()
     settings = replace(settings, mse=settings.mse and mse, interval=interval, steps=(*settings.steps, step))
-    evidence = Evidence(estimate, None, None, bounds, found)
-    return SmallAreaResults(
-        results.model, rows, evidence, settings, None if settings.mse is None else mse.from_evidence(evidence)
-    )
+    evidence = Evidence(estimate=estimate, naive=None, taylor=None, range=bounds, replicates=found)
+    found_mse = None if settings.mse is None else mse.from_evidence(evidence)
+    return Findings(model=findings.model, rows=rows, evidence=evidence, settings=settings, mse=found_mse)
 
 
-def roll_up(results: SmallAreaResults, regions: Any, sizes: Any) -> SmallAreaResults:
-    rows, evidence = results._rows, results._evidence
+def roll_up(findings: Findings, regions: Any, sizes: Any) -> Findings:
+    rows, evidence = findings.rows, findings.evidence
     combine = _Regions(rows, regions, sizes)
     direct_se = np.sqrt(combine.matrix.power(2) @ rows.direct_se**2)
     rows = Rows(
-        combine.labels,
-        rows.indicators,
-        rows.combines,
-        group_sums(combine.codes, rows.n),
-        combine.region_sizes,
-        combine(rows.direct),
-        direct_se,
-        rows.covariates,
+        areas=combine.labels,
+        indicators=rows.indicators,
+        combines=rows.combines,
+        n=group_sums(combine.codes, rows.n),
+        sizes=combine.region_sizes,
+        direct=combine(rows.direct),
+        direct_se=direct_se,
+        covariates=rows.covariates,
     )
     limits = evidence.range
     attainable = limits.attainable and (combine(limits.attainable[0]), combine(limits.attainable[1]))
     bounds = Range(combine(limits.low), combine(limits.high), np.zeros(len(rows.direct)), attainable)
     step = f"rolled up to {len(combine.labels)} region(s)"
     return _derived(
-        results,
+        findings,
         rows,
         combine(evidence.estimate),
         bounds,
@@ -145,11 +144,9 @@ def _by_indicator(given: Any, rows: Rows, labels: pd.Index, argument: str) -> Fl
     return np.concatenate([_numbers(given[name], labels, argument) for name in rows.indicators])
 
 
-def benchmark(
-    results: SmallAreaResults, totals: Any, regions: Any, method: str, sizes: Any, se: Any
-) -> SmallAreaResults:
+def benchmark(findings: Findings, totals: Any, regions: Any, method: str, sizes: Any, se: Any) -> Findings:
     require_choice("method", method, ("ratio", "difference"))
-    rows, evidence = results._rows, results._evidence
+    rows, evidence = findings.rows, findings.evidence
     combine = _Regions(rows, regions, sizes)
     if np.isscalar(totals) and len(combine.labels) > 1:
         raise InputError("With regions=, totals needs one value for each region.")
@@ -180,7 +177,7 @@ def benchmark(
         return estimate + spread * (target - combine(estimate))[..., owner]
 
     def change(level: Level, depth: int) -> Level:
-        noise = stream(results.settings.seed, 7, depth).standard_normal((len(level.truth), len(errors)))
+        noise = stream(findings.settings.seed, 7, depth).standard_normal((len(level.truth), len(errors)))
         return Level(adjust(level.estimate, combine(level.truth) + errors * noise), level.truth, None)
 
     estimate = adjust(evidence.estimate, published)
@@ -202,4 +199,4 @@ def benchmark(
     step = f"benchmarked by {method} to totals " + (
         "with the given standard errors" if errors.any() else "taken as exact"
     )
-    return _derived(results, rows, estimate, evidence.range, change, step)
+    return _derived(findings, rows, estimate, evidence.range, change, step)

@@ -1,19 +1,18 @@
 """Checks of a set of estimates: agreement with the direct ones, the gain in precision, and the model's assumptions."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from glmmsae.area_level.fay_herriot import FayHerriotResults
-from glmmsae.arrays import Floats, ratio
+from glmmsae.areas.findings import Findings
 from glmmsae.mixed.results import MixedResults
 from glmmsae.report.text import Summary, Table, frame_table
-
-if TYPE_CHECKING:
-    from glmmsae.areas.result import SmallAreaResults
+from glmmsae.runtime.arrays import Floats, ratio
+from glmmsae.storage import stored
 
 _SHAPIRO_LIMIT = 5000
 
@@ -37,6 +36,9 @@ class Diagnostics:
             if frame is not None and len(frame):
                 parts += [title, frame_table(frame.reset_index(), digits=3), ""]
         return Summary(parts[:-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("diagnostics", dict(vars(self)))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -67,6 +69,8 @@ def standardised_values(model: Any) -> dict[str, Floats]:
 
 
 def _normality(values: Floats) -> dict[str, float]:
+    from scipy import stats  # slow to import
+
     # The test's p-value is tabulated to 5,000 values; beyond that, evenly spaced rows stand for all.
     tested = values[np.linspace(0, len(values) - 1, min(len(values), _SHAPIRO_LIMIT)).astype(np.int64)]
     statistic, p_value = stats.shapiro(tested)
@@ -79,31 +83,38 @@ def _normality(values: Floats) -> dict[str, float]:
     }
 
 
-def diagnose(results: "SmallAreaResults") -> Diagnostics:
+def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
     brown, gain = {}, {}
-    for name, table in results.table.groupby("indicator", sort=False):
+    for name, table in estimates.groupby("indicator", sort=False):
         # A direct variance of zero is an artefact of a small sample, and would swamp the statistic.
         usable = table[(table["direct_se"] > 0) & table["mse"].notna()]
         if len(usable):
             statistic = (
                 (usable["direct"] - usable["estimate"]) ** 2 / (usable["direct_se"] ** 2 + usable["mse"])
             ).sum()
-            brown[name] = {"statistic": statistic, "df": len(usable), "p_value": stats.chi2.sf(statistic, len(usable))}
+            brown[name] = {"statistic": statistic, "df": len(usable), "p_value": special.chdtrc(len(usable), statistic)}
         usable = usable[(usable["direct"] != 0) & (usable["cv"] > 0) & np.isfinite(usable["cv"])]
         if len(usable):
             direct = usable["direct_se"] / usable["direct"].abs()
             gain[name] = {
-                "areas": len(usable), "direct_cv": direct.median(), "model_cv": usable["cv"].median(),
-                "gain": (direct / usable["cv"]).median(), "share_improved": (usable["cv"] < direct).mean(),
-            }  # fmt: skip
+                "areas": len(usable),
+                "direct_cv": direct.median(),
+                "model_cv": usable["cv"].median(),
+                "gain": (direct / usable["cv"]).median(),
+                "share_improved": (usable["cv"] < direct).mean(),
+            }
     normality = {
         name: _normality(values)
-        for name, values in standardised_values(results.model).items()
+        for name, values in standardised_values(findings.model).items()
         if len(values) > 2 and np.ptp(values) > 0
     }
     frames = (
         pd.DataFrame.from_dict(rows, orient="index").rename_axis(label)
         for rows, label in ((brown, "indicator"), (gain, "indicator"), (normality, "values"))
     )
-    covariates = results._rows.covariates
+    covariates = findings.rows.covariates
     return Diagnostics(*frames, covariates=None if covariates is None else covariates.copy())  # type: ignore[misc]
+
+
+def restore(state: dict[str, Any]) -> Diagnostics:
+    return Diagnostics(**state)

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, listing
+from glmmsae.runtime.arrays import Floats
 
 
 def read_constraints(texts: list[str], names: list[str]) -> tuple[Floats, Floats]:

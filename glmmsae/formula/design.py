@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae import limits
-from glmmsae.arrays import Bools, Floats, Ints
 from glmmsae.errors import AliasedColumnsWarning, DroppedRowsWarning, InputError, listing, warn
 from glmmsae.formula.evaluation import Evaluator
 from glmmsae.formula.functions import Memory, cross
 from glmmsae.formula.matrix import MatrixRecipe, plan_matrix
 from glmmsae.formula.syntax import Name, Node, column_names, deparse, parse
 from glmmsae.formula.terms import Bar, Formula, Term, read_formula
-from glmmsae.formula.values import Factor, Logical, Numeric, Value, match_labels, missing, numbers_of, take
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, missing, numbers_of, take
+from glmmsae.io.labels import match_labels
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Bools, Floats, Ints
 
 ALIAS_TOLERANCE = 1e-7  # R's lm and lme4 use the same
 
@@ -170,8 +171,11 @@ def build_design(
     nodes = dict.fromkeys([formula.response, *formula.fixed.variables, *effects, *formula.offsets])
     values = {node: evaluator.variable(node) for node in nodes}
     groups = {part: evaluator.factor(part) for bar in formula.bars for part in bar.grouping}
-    given = {name: numbers_of(source, frame, name) for name, source in (("weights", weights), ("offset", offset))
-             if source is not None}  # fmt: skip
+    given = {
+        name: numbers_of(source, frame, name)
+        for name, source in (("weights", weights), ("offset", offset))
+        if source is not None
+    }
 
     checked: dict[str, Value] = {deparse(node): value for node, value in (*groups.items(), *values.items())}
     checked |= {f"{name}=": Numeric(numbers) for name, numbers in given.items()}
@@ -211,8 +215,11 @@ def build_design(
 
 
 def _checked_contrasts(contrasts: Mapping[str, Any] | None, values: Mapping[Node, Value]) -> Mapping[str, Any]:
-    factors = [node.name if isinstance(node, Name) else deparse(node) for node, value in values.items()
-               if not isinstance(value, Numeric)]  # fmt: skip
+    factors = [
+        node.name if isinstance(node, Name) else deparse(node)
+        for node, value in values.items()
+        if not isinstance(value, Numeric)
+    ]
     if unknown := [name for name in contrasts or {} if name.removesuffix("|") not in factors]:
         raise InputError(f"contrasts= names {listing(unknown)}, but the formula's factors are: {listing(factors)}.")
     return contrasts or {}
@@ -322,7 +329,7 @@ def _random_term(
         )
     factor = cross(parts, ":")
     Z = recipe.build(values, len(factor.codes), "the data")
-    return RandomTerm(bar, recipe, Z, factor, tuple(part.labels for part in parts))
+    return RandomTerm(bar=bar, recipe=recipe, Z=Z, factor=factor, parts=tuple(part.labels for part in parts))
 
 
 def _in_lme4_order(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:

@@ -11,19 +11,9 @@ import pandas as pd
 from glmmsae.errors import InputError, listing, suggestion
 from glmmsae.formula.functions import FUNCTIONS, Memory, cross, numbers, single
 from glmmsae.formula.syntax import Call, Constant, Name, Node, Sum, children, deparse, walk
-from glmmsae.formula.values import (
-    Factor,
-    Logical,
-    Numeric,
-    Value,
-    as_factor,
-    collation_key,
-    column_of,
-    factor_of,
-    match_labels,
-    missing,
-    value_of,
-)
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, factor_of, missing, value_of
+from glmmsae.io.frames import column_of
+from glmmsae.io.labels import collation_key, match_labels
 
 _ARITHMETIC: dict[str, Any] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide},

@@ -11,21 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmmsae import limits
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, listing, require_integer
-from glmmsae.formula.values import (
-    Factor,
-    Logical,
-    Numeric,
-    Value,
-    as_factor,
-    factor_of,
-    label_text,
-    match_labels,
-    missing,
-    stray_words,
-)
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, factor_of, missing, stray_words
+from glmmsae.io.labels import label_text, match_labels
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Floats
 
 Memory = dict[str, Any]
 
@@ -101,8 +91,9 @@ def _recode(factor: Factor, wanted: list[Any], ordered: bool) -> Factor:
     return Factor(np.append(match_labels(factor.labels, wanted, "levels"), -1)[factor.codes], tuple(wanted), ordered)
 
 
-def _factor(x: Value, levels: Value | None = None, labels: Value | None = None, ordered: Value | None = None, *,
-            memory: Memory) -> Value:  # fmt: skip
+def _factor(
+    x: Value, levels: Value | None = None, labels: Value | None = None, ordered: Value | None = None, *, memory: Memory
+) -> Value:
     factor = as_factor(x, "the argument")
     is_ordered = flag(ordered, factor.ordered)
     if levels is not None:
@@ -180,8 +171,15 @@ def _interaction(*parts: Value, drop: Value | None = None) -> Value:
     return Factor(crossed.codes, tuple(".".join(level.split("\0")[::-1]) for level in crossed.levels))
 
 
-def _cut(x: Value, breaks: Value, labels: Value | None = None, include_lowest: Value | None = None,
-         right: Value | None = None, *, memory: Memory) -> Value:  # fmt: skip
+def _cut(
+    x: Value,
+    breaks: Value,
+    labels: Value | None = None,
+    include_lowest: Value | None = None,
+    right: Value | None = None,
+    *,
+    memory: Memory,
+) -> Value:
     values = numbers(x)
     if "edges" not in memory:
         edges = np.sort(numbers(breaks))
@@ -241,8 +239,9 @@ def _poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, me
     return _basis(np.asarray(poly(values, degree=order, raw=is_raw, _state=memory), dtype=np.float64))
 
 
-def _spline_knots(values: Floats, inner: int, knots: Value | None, boundary: Value | None, order: int,
-                  memory: Memory) -> Floats:  # fmt: skip
+def _spline_knots(
+    values: Floats, inner: int, knots: Value | None, boundary: Value | None, order: int, memory: Memory
+) -> Floats:
     if "knots" not in memory:
         seen = values[~np.isnan(values)]
         low, high = (seen.min(), seen.max()) if boundary is None else np.sort(numbers(boundary))
@@ -252,8 +251,15 @@ def _spline_knots(values: Floats, inner: int, knots: Value | None, boundary: Val
     return memory["knots"]
 
 
-def _bs(x: Value, df: Value | None = None, knots: Value | None = None, degree: Value | None = None, *,
-        Boundary_knots: Value | None = None, memory: Memory) -> Value:  # fmt: skip
+def _bs(
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    degree: Value | None = None,
+    *,
+    Boundary_knots: Value | None = None,
+    memory: Memory,
+) -> Value:
     from scipy.interpolate import BSpline
 
     power = require_integer("degree", 3 if degree is None else single(degree), 1, 10)
@@ -262,8 +268,14 @@ def _bs(x: Value, df: Value | None = None, knots: Value | None = None, degree: V
     return _basis(BSpline(all_knots, np.eye(len(all_knots) - power - 1), power)(numbers(x))[:, 1:])
 
 
-def _ns(x: Value, df: Value | None = None, knots: Value | None = None, *, Boundary_knots: Value | None = None,
-        memory: Memory) -> Value:  # fmt: skip
+def _ns(
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    *,
+    Boundary_knots: Value | None = None,
+    memory: Memory,
+) -> Value:
     from scipy.interpolate import BSpline
 
     values = numbers(x)

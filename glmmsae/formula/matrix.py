@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae import limits
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, listing, require_choice
 from glmmsae.formula.syntax import Name, Node, deparse
 from glmmsae.formula.terms import Term, Terms
-from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, match_labels, stray_words
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, stray_words
+from glmmsae.io.labels import match_labels
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Floats
 
 CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
 _DECORATED_NUMBER = re.compile(r"-?[$€£]\s?-?[\d., ]+|-?[\d., ]+\s?[%$€£]|-?\d[\d., ]*[.,]\d+")

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
-from glmmsae import limits
 from glmmsae.errors import InputError
+from glmmsae.runtime import limits
 
 
 @dataclass(frozen=True)

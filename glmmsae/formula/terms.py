@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from glmmsae import limits
 from glmmsae.errors import InputError
 from glmmsae.formula.syntax import Call, Constant, Name, Node, Sum, column_names, deparse, parse, substitute
+from glmmsae.runtime import limits
 
 Term = tuple[Node, ...]
 _Expansion = list[frozenset[int]]

@@ -1,8 +1,5 @@
 """R's three kinds of column (numeric, logical, factor), built from a pandas or polars frame."""
 
-import numbers
-import unicodedata
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.arrays import Bools, Floats, Ints
-from glmmsae.errors import InputError, listing, suggestion
-
-_PUNCTUATION = "\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+from glmmsae.errors import InputError, listing
+from glmmsae.io.frames import column_of
+from glmmsae.io.labels import collation_key, label_text
+from glmmsae.runtime.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -52,28 +48,6 @@ class Factor:
 
 
 Value = Numeric | Logical | Factor
-
-
-def label_text(label: Any) -> str:
-    """A label as R would name the level: 1 and 1.0 are both "1"."""
-    if isinstance(label, str):
-        return label
-    if isinstance(label, bool | np.bool_):
-        return "TRUE" if label else "FALSE"
-    if isinstance(label, float | np.floating):
-        return str(int(label)) if float(label).is_integer() else f"{label:.15g}"
-    return str(label)
-
-
-def collation_key(label: Any) -> tuple[Any, ...]:
-    """Order as R does in an English locale: numbers by size; text by letter, then accent, then lower case first."""
-    if isinstance(label, numbers.Real | np.bool_):
-        return (0, label)
-    text = unicodedata.normalize("NFD", str(label))
-    letters = [character for character in text.casefold() if not unicodedata.combining(character)]
-    primary = [_PUNCTUATION.index(c) if c in _PUNCTUATION else 100 + ord(c) for c in letters]
-    accents = [ord(c) if unicodedata.combining(c) else 0 for c in text]
-    return (1, primary, accents, text.swapcase())
 
 
 def factor_of(values: Any, name: str) -> Factor:
@@ -138,15 +112,6 @@ def value_of(column: pd.Series, name: str) -> Value:
     return Logical(values) if kind == "b" else Numeric(values)
 
 
-def column_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Series:
-    if not isinstance(name, str) or name not in frame.columns:
-        raise InputError(f"There is no column {name!r} in {where}. {suggestion(str(name), frame.columns)}")
-    column = frame[name]
-    if column.ndim > 1:
-        raise InputError(f"There are {column.shape[1]} columns named {name!r} in {where}. Rename or drop the others.")
-    return column
-
-
 def numbers_of(source: Any, frame: pd.DataFrame, argument: str, where: str = "the data") -> Floats:
     """The numbers that an argument gives, as a column's name or as one value per row."""
     if isinstance(source, str):
@@ -168,60 +133,3 @@ def stray_words(factor: Factor) -> list[str]:
     """The levels that do not read as numbers."""
     parsed = pd.to_numeric(pd.Series(factor.levels, dtype=object), errors="coerce")
     return [level for level, number in zip(factor.levels, parsed, strict=True) if number != number]
-
-
-def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
-    return column.to_numpy()
-
-
-def as_frame(data: Any, where: str = "data") -> pd.DataFrame:
-    """A pandas frame that later changes to `data` cannot reach."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if not isinstance(data, Mapping):
-        raise InputError(f"{where} must be a pandas or polars frame, or a dict of columns; got {type(data).__name__}.")
-    shapes = {name: np.shape(column) for name, column in data.items()}
-    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
-        raise InputError(f"The columns of {where} must be vectors of one length; their shapes are {shapes}.")
-    return pd.DataFrame({name: getattr(column, "array", column) for name, column in data.items()})
-
-
-def match_labels(new: Sequence[Any], known: Sequence[Any], name: str) -> Ints:
-    """The position of each new label among the known ones, or -1.
-
-    1, 1.0 and "1" are one label. "01" matches the number 1, since a reader that took codes for numbers has dropped
-    their zeros, but it does not match the text "1".
-    """
-    by_text = {label_text(label): position for position, label in enumerate(known)}
-    positions = np.array([by_text.get(label_text(label), -1) for label in new], dtype=np.int64)
-    if (positions >= 0).all():
-        return positions
-    by_number: dict[tuple[bool, Any], list[int]] = {}
-    for position, label in enumerate(known):
-        by_number.setdefault((isinstance(label, str), _as_number(label)), []).append(position)
-    for index in np.flatnonzero(positions < 0).tolist():
-        number = _as_number(new[index])
-        found = [] if number is None else by_number.get((not isinstance(new[index], str), number), [])
-        if len(found) > 1:
-            raise InputError(f"{new[index]!r} in {name!r} could be any of {listing(known[i] for i in found)}.")
-        positions[index] = found[0] if found else -1
-    shared = np.flatnonzero(np.bincount(positions + 1)[1:] > 1)
-    if len(shared):
-        twins = listing(label for label, position in zip(new, positions, strict=True) if position == shared[0])
-        raise InputError(f"The labels {twins} in {name!r} all match {known[shared[0]]!r}. Use one type for labels.")
-    return positions
-
-
-def _as_number(label: Any) -> int | float | None:
-    for convert in (int, float):
-        try:
-            return convert(label_text(label))
-        except ValueError:
-            continue
-    return None

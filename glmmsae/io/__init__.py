@@ -1,1 +1,1 @@
-"""Reading and writing tables."""
+"""Files and frames to columns; what a label is, and when two are the same."""

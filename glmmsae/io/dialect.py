@@ -9,14 +9,17 @@ from collections import Counter
 from collections.abc import Sequence
 
 from glmmsae.errors import DataWarning, InputError, warn
-from glmmsae.io.cells import MISSING, looks_numeric
+from glmmsae.io.text_columns import MISSING, looks_numeric
 
 Row = Sequence[str]
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _SAMPLE_ROWS = 200
 
 

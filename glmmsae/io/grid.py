@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from glmmsae.errors import DataWarning, DroppedRowsWarning, InputError, warn
-from glmmsae.io.cells import ColumnReader, decimal_mark, looks_numeric
 from glmmsae.io.dialect import Row, column_names, header_position
+from glmmsae.io.text_columns import ColumnReader, decimal_mark, looks_numeric
 
 
 @dataclass(frozen=True)

@@ -3,24 +3,50 @@
 import gzip
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
+from glmmsae.arguments import FilePath
 from glmmsae.errors import InputError, listing, optional_module, require_choice
 from glmmsae.io.dialect import decode, delimiter_of, encoding_of, split_rows
+from glmmsae.io.formats import format_of
 from glmmsae.io.grid import Options, frame_from_grid
-from glmmsae.muting import muted_library
+from glmmsae.io.parquet import parquet_chunks
+from glmmsae.runtime.muting import muted_library
 
 
 def read_table(
-    path: Any, *, labels: Collection[str] | None = None, columns: Collection[str] | None = None,
-    encoding: str | None = None, delimiter: str | None = None, decimal: str | None = None, sheet: str | None = None,
-) -> pd.DataFrame:  # fmt: skip
+    path: FilePath,
+    *,
+    labels: Collection[str] | None = None,
+    columns: Collection[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, .rds or .rda file.
 
-    `labels` lists the columns of area codes, where "NA" is a label; in other text columns it is then missing. `sheet`
-    picks a sheet, or an object in an .rda file. The other options override what is detected. See docs/files.md.
+    Parameters
+    ----------
+    path
+        A file, or a folder of Parquet files.
+    labels
+        The columns of area codes, where "NA" is a label. In other text columns it is then missing.
+    columns
+        The only columns to read.
+    encoding, delimiter, decimal
+        They override what is detected.
+    sheet
+        A workbook's sheet, or an object in an .rda file.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("areas.csv").write_text("area;rate\\n01;0,25\\n02;0,5\\n")
+    >>> gs.read_table("areas.csv").to_dict("list")
+    {'area': ['01', '02'], 'rate': [0.25, 0.5]}
     """
     file = Path(path)
     if not file.exists():
@@ -30,7 +56,9 @@ def read_table(
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"delimiter must be one character; got {delimiter!r}.")
     labels, columns = ([given] if isinstance(given, str) else given for given in (labels, columns))
-    options = Options(labels, columns, encoding, delimiter, decimal, sheet)
+    options = Options(
+        labels=labels, columns=columns, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
+    )
     try:
         frame = _READERS[format_of(file)](file, options)
     except (InputError, MemoryError, Warning):
@@ -44,17 +72,6 @@ def read_table(
         if columns is not None and set(columns) <= set(frame.columns)
         else frame
     )
-
-
-def format_of(file: Path) -> str:
-    suffix = file.suffix.lower().lstrip(".")
-    if file.is_dir():
-        return "parquet"
-    if suffix in _SUFFIXES or not file.is_file():
-        return _SUFFIXES.get(suffix, "text")
-    with file.open("rb") as stream:
-        start = stream.read(4)
-    return {b"PK\x03\x04": "excel", b"\xd0\xcf\x11\xe0": "excel", b"PAR1": "parquet"}.get(start, "text")
 
 
 def _text(file: Path, options: Options) -> pd.DataFrame:
@@ -98,8 +115,6 @@ def _excel(file: Path, options: Options) -> pd.DataFrame:
 
 
 def _parquet(file: Path, options: Options) -> pd.DataFrame:
-    from glmmsae.io.streaming import parquet_chunks
-
     chunks = list(parquet_chunks(file, None, options.labels or (), 1 << 40))
     return chunks[0] if len(chunks) == 1 else pd.concat(chunks)
 
@@ -156,11 +171,9 @@ def _r_data(file: Path, options: Options) -> pd.DataFrame:
 
 
 _READERS: dict[str, Callable[[Path, Options], pd.DataFrame]] = {
-    "text": _text, "excel": _excel, "parquet": _parquet, "statistical": _statistical, "r": _r_data,
-}  # fmt: skip
-_SUFFIXES = {
-    **dict.fromkeys(("xlsx", "xlsm", "xlsb", "xls", "ods"), "excel"),
-    **dict.fromkeys(("parquet", "pq"), "parquet"),
-    **dict.fromkeys(("dta", "sav", "zsav", "por", "sas7bdat", "xpt"), "statistical"),
-    **dict.fromkeys(("rds", "rda", "rdata"), "r"),
+    "text": _text,
+    "excel": _excel,
+    "parquet": _parquet,
+    "statistical": _statistical,
+    "r": _r_data,
 }

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmsae.arguments import Data, FilePath
 from glmmsae.errors import InputError, listing, optional_module
-from glmmsae.formula.values import as_frame
-from glmmsae.io.cells import FORMULA_START, looks_numeric
+from glmmsae.io.frames import as_frame
+from glmmsae.io.text_columns import FORMULA_START, looks_numeric
 
 _EXTRAS = {".csv": None, ".tsv": None, ".parquet": ("pyarrow", "parquet"), ".xlsx": ("openpyxl", "excel")}
 _EXCEL_ROWS = 1_048_575
@@ -98,8 +99,22 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-def write_table(table: Any, path: Any) -> None:
-    """Write a frame as .csv, .tsv, .parquet or .xlsx. The file appears whole or not at all."""
+def write_table(table: Data, path: FilePath) -> None:
+    """Write a table, whole or not at all. Labels stay text, whatever a spreadsheet would make of them.
+
+    Parameters
+    ----------
+    table
+        Any frame.
+    path
+        Its extension picks the format: .csv, .tsv, .parquet or .xlsx.
+
+    Examples
+    --------
+    >>> gs.write_table({"area": ["=1+1"], "rate": [0.25]}, "areas.csv")
+    >>> gs.read_table("areas.csv")["area"].tolist()
+    ['=1+1']
+    """
     suffix, frame = check_table_destination(path), as_frame(table, "table")
     with replacing(path) as temporary:
         if suffix == ".parquet":

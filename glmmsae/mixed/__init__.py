@@ -1,1 +1,1 @@
-"""Arrays to estimates: likelihoods, kernels, optimisers and the results class."""
+"""`fit`, its model and its results, and inference after it."""

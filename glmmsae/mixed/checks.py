@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from glmmsae import limits
-from glmmsae.arrays import Bools, Floats
+from glmmsae.engines.inputs import Inputs, Solution
+from glmmsae.engines.response import Response
 from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.formula.design import Design
-from glmmsae.mixed.inputs import Inputs, Solution
-from glmmsae.mixed.response import Response
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Bools, Floats
 from glmmsae.transforms import BoxCox, Transform, outside_domain
 
 

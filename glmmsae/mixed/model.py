@@ -1,30 +1,30 @@
 """A formula bound to its data: the statsmodels model, and the choice of engine."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from glmmsae.arrays import Floats
+from glmmsae.engines.blocks import Layout
+from glmmsae.engines.box_cox import estimate_power
+from glmmsae.engines.choice import engine_for
+from glmmsae.engines.families import Family
+from glmmsae.engines.general_engine import GeneralEngine, likelihood_of
+from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
+from glmmsae.engines.plain_engine import PlainEngine
+from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import InputError
 from glmmsae.formula.design import build_design
 from glmmsae.formula.values import Value
-from glmmsae.mixed.blocks import Layout
-from glmmsae.mixed.box_cox import estimate_power
 from glmmsae.mixed.checks import check_structure, check_transform_domain
-from glmmsae.mixed.families import Family
-from glmmsae.mixed.general import GeneralEngine, likelihood_of
-from glmmsae.mixed.inputs import Effects, Engine, Inputs, Solution, pack, unpack
-from glmmsae.mixed.intercept import InterceptEngine, has_intercept_kernel
-from glmmsae.mixed.nested_error import NestedErrorEngine
-from glmmsae.mixed.plain import PlainEngine
-from glmmsae.mixed.response import Response, read_response, refuse_constant, response_of
+from glmmsae.mixed.response import read_response, refuse_constant
+from glmmsae.runtime.arrays import Floats
 from glmmsae.transforms import BoxCox, Transform
 
 
@@ -43,22 +43,14 @@ class Specification:
     transform: Transform | None = None
 
 
-def engine_for(inputs: Inputs, weights: Floats) -> Engine:
-    if not inputs.terms:
-        return PlainEngine(inputs)
-    if inputs.is_random_intercept and inputs.family.is_linear:
-        return NestedErrorEngine(inputs, weights)
-    if inputs.is_random_intercept and inputs.nagq > 0 and has_intercept_kernel(inputs.family):
-        return InterceptEngine(inputs)
-    return GeneralEngine(inputs)
-
-
 class MixedModel(LikelihoodModel):
     """`loglike`, `score` and `hessian` take the fixed effects, with the other parameters held at their estimates,
     or the full vector: fixed effects, theta, then the dispersion if the family has one."""
 
     solution: Solution
     transform: Transform | None
+    messages: tuple[str, ...] = ()
+    results_class: ClassVar[Callable[["MixedModel"], Any]]  # what statsmodels' `fit` returns; set where it is defined
 
     def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
         # statsmodels' own constructor would copy and inspect the data again, at more cost than a small fit.
@@ -68,7 +60,9 @@ class MixedModel(LikelihoodModel):
             spec.formula, frame, weights=spec.weights, offset=spec.offset, subset=spec.subset, contrasts=spec.contrasts
         )
         terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
-        self.inputs = Inputs(design.X, design.offset, terms, spec.family, spec.method, spec.nagq)
+        self.inputs = Inputs(
+            X=design.X, offset=design.offset, terms=terms, family=spec.family, method=spec.method, nagq=spec.nagq
+        )
         self.exog, self.names = design.X, pd.Index(design.names, dtype=object)
         self.data = SimpleNamespace(
             xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name
@@ -119,6 +113,28 @@ class MixedModel(LikelihoodModel):
     def adopt(self, transform: Transform | None, solution: Solution) -> None:
         self.transform, self.solution, self.response = transform, solution, self.on_scale(transform)
         self.endog = self.response.y
+        self.__dict__.pop("covariance", None)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the coefficients."""
+        return self.engine.covariance(self.response, self.solution)
+
+    @property
+    def sigma(self) -> float:
+        return float(np.sqrt(self.solution.dispersion)) if self.family.name in ("gaussian", "gamma") else 1.0
+
+    @property
+    def singular(self) -> bool:
+        return is_singular(self.inputs, self.solution)
+
+    @property
+    def aic(self) -> float:
+        return -2 * float(self.solution.loglik) + 2 * len(self.estimates)
+
+    @property
+    def bic(self) -> float:
+        return -2 * float(self.solution.loglik) + float(np.log(len(self.response.y))) * len(self.estimates)
 
     @property
     def spans_constant(self) -> bool:
@@ -166,13 +182,11 @@ class MixedModel(LikelihoodModel):
         """Central differences of the exact score."""
         params = np.asarray(params, dtype=np.float64)
         sizes = np.maximum(np.abs(params), 1e-2)
-        sizes[: self.exog.shape[1]] = np.sqrt(self.engine.covariance(self.response, self.solution).diagonal())
+        sizes[: self.exog.shape[1]] = np.sqrt(self.covariance.diagonal())
         rows = [
             (self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)
         ]
         return (np.array(rows) + np.array(rows).T) / 2
 
     def fit(self, *_: Any, **__: Any) -> Any:
-        from glmmsae.mixed.fitting import finish_fit
-
-        return finish_fit(copy.copy(self))
+        return MixedModel.results_class(self)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.mixed.model import MixedModel
-from glmmsae.mixed.random_effects import correlations, scaled_factors
+from glmmsae.mixed.random_effects import scaled_factors
+from glmmsae.runtime.arrays import correlations
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,19 @@ def list_parameters(model: MixedModel) -> list[Parameter]:
     for t, (term, factor) in enumerate(zip(model.design.terms, scaled_factors(model), strict=True)):
         names, covariance = term.recipe.names, factor @ factor.T
         for a, name in enumerate(names):
-            found.append(Parameter(f"sd_{name}|{term.name}", "sd", np.sqrt(covariance[a, a]), t, (a,)))
+            found.append(
+                Parameter(
+                    name=f"sd_{name}|{term.name}", kind="sd", value=np.sqrt(covariance[a, a]), term=t, columns=(a,)
+                )
+            )
             found += [
-                Parameter(f"cor_{names[b]}.{name}|{term.name}", "cor", correlations(covariance)[a, b], t, (a, b))
+                Parameter(
+                    name=f"cor_{names[b]}.{name}|{term.name}",
+                    kind="cor",
+                    value=correlations(covariance)[a, b],
+                    term=t,
+                    columns=(a, b),
+                )
                 for b in range(a + 1, len(names))
             ]
     if model.family.has_dispersion:
@@ -34,7 +45,8 @@ def list_parameters(model: MixedModel) -> list[Parameter]:
             Parameter("size" if is_size else "sigma", "dispersion", dispersion if is_size else np.sqrt(dispersion))
         )
     return found + [
-        Parameter(name, "beta", model.solution.beta[j], 0, (j,)) for j, name in enumerate(model.design.names)
+        Parameter(name=name, kind="beta", value=model.solution.beta[j], term=0, columns=(j,))
+        for j, name in enumerate(model.design.names)
     ]
 
 

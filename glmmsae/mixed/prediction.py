@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.arrays import Floats, Ints
 from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
 from glmmsae.formula.design import NewData
 from glmmsae.formula.terms import read_formula
-from glmmsae.formula.values import as_frame
+from glmmsae.io.frames import as_frame
 from glmmsae.mixed.checks import conditional_predictor
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import conditional_precision, scaled_factors
+from glmmsae.runtime.arrays import Floats, Ints
 
 _NEW, _MISSING = -1, -2
 _ROWS_PER_SOLVE = 256

@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import optimize, special
 
-from glmmsae.arrays import Floats
+from glmmsae.engines.general_engine import LARGEST_SIZE, likelihood_of
+from glmmsae.engines.inputs import effect_unit, lower_root, pack, unpack
+from glmmsae.engines.optimise import minimise
+from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.errors import ConvergenceWarning, warn
-from glmmsae.mixed.general import LARGEST_SIZE, likelihood_of
-from glmmsae.mixed.inputs import effect_unit, lower_root, pack, unpack
 from glmmsae.mixed.model import MixedModel
-from glmmsae.mixed.optimise import minimise
 from glmmsae.mixed.parameters import Parameter
-from glmmsae.mixed.plain import PlainEngine
 from glmmsae.mixed.random_effects import scaled_factors
+from glmmsae.runtime.arrays import Floats
 
 
 class _Profile:

@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmsae.arrays import Floats, ratio
+from glmmsae.engines.blocks import Cholesky
+from glmmsae.engines.laplace import WEIGHT
+from glmmsae.engines.row_terms import all_row_terms
 from glmmsae.formula.design import RandomTerm
-from glmmsae.mixed.blocks import Cholesky
 from glmmsae.mixed.checks import conditional_predictor
-from glmmsae.mixed.laplace import WEIGHT
 from glmmsae.mixed.model import MixedModel
-from glmmsae.mixed.row_terms import all_row_terms
+from glmmsae.mixed.stored import model_from, state_of
+from glmmsae.report.model_tables import variance_table
+from glmmsae.report.text import Table
+from glmmsae.runtime.arrays import Floats, correlations
+from glmmsae.storage import stored
 
 
 def scaled_factors(model: MixedModel) -> list[Floats]:
@@ -56,6 +61,9 @@ class RandomEffects(dict[str, pd.DataFrame]):
     def __init__(self, model: MixedModel) -> None:
         super().__init__(_by_factor(model, list(model.solution.effects)))
         self._model = model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("random_effects", state_of(self._model))
 
     @cached_property
     def cond_cov(self) -> dict[str, Floats]:
@@ -102,11 +110,6 @@ def term_names(model: MixedModel) -> list[str]:
     return [name + (f".{names[:at].count(name)}" if name in names[:at] else "") for at, name in enumerate(names)]
 
 
-def correlations(covariance: Floats) -> Floats:
-    sd = np.sqrt(covariance.diagonal())
-    return np.clip(ratio(covariance, np.outer(sd, sd)), -1, 1)
-
-
 class VarCorr(dict[str, pd.DataFrame]):
     """Each term's covariance matrix. It prints as lme4's VarCorr does."""
 
@@ -133,12 +136,25 @@ class VarCorr(dict[str, pd.DataFrame]):
         """The long form of R's as.data.frame(VarCorr(fit))."""
         return pd.DataFrame(self._rows(), columns=["grp", "var1", "var2", "vcov", "sdcor"])
 
-    def __repr__(self) -> str:
-        from glmmsae.report.summaries import variance_table
+    def table(self) -> Table:
+        return variance_table(self, self.residual_variance)
 
-        return variance_table(self).as_text()
+    def __repr__(self) -> str:
+        return self.table().as_text()
 
     def _repr_html_(self) -> str:
-        from glmmsae.report.summaries import variance_table
+        return self.table().as_html()
 
-        return variance_table(self).as_html()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("variance_components", {"terms": dict(self), "residual_variance": self.residual_variance})
+
+
+def restore_effects(state: dict[str, Any]) -> RandomEffects:
+    return RandomEffects(model_from(state))
+
+
+def restore_components(state: dict[str, Any]) -> VarCorr:
+    components = VarCorr.__new__(VarCorr)
+    components.update(state["terms"])
+    components.residual_variance = state["residual_variance"]
+    return components

@@ -1,15 +1,13 @@
 """The response in every form that lme4 accepts, checked against its family."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import special
 
-from glmmsae.arrays import Floats, ratio
+from glmmsae.engines.families import Family
+from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.formula.matrix import refuse_numbers_with_strays
 from glmmsae.formula.values import Factor, Value, stray_words
-from glmmsae.mixed.families import Family
+from glmmsae.runtime.arrays import Floats, ratio
 
 _SURVEY_WEIGHTS = (
     "weights= means trials or precision, as in lme4, and these look like survey weights. "
@@ -17,27 +15,8 @@ _SURVEY_WEIGHTS = (
 )
 
 
-@dataclass(frozen=True)
-class Response:
-    y: Floats  # for a binomial, the proportion of successes
-    weights: Floats  # for a binomial, the trials times any prior weight
-    trials: Floats  # 1 for other families
-    constant: float  # the part of the log-likelihood that is free of parameters
-
-
 def _is_whole(values: Floats) -> bool:
     return bool((np.abs(values - np.rint(values)) < 1e-3).all())
-
-
-def response_of(y: Floats, weights: Floats, trials: Floats, family: Family) -> Response:
-    constant = 0.0
-    if family.name == "poisson":
-        constant = -weights @ special.gammaln(y + 1)
-    elif family.name == "binomial" and (mixed := (y > 0) & (y < 1)).any():
-        size, share = trials[mixed], y[mixed]
-        ways = special.gammaln(size + 1) - special.gammaln(size * share + 1) - special.gammaln(size * (1 - share) + 1)
-        constant = (weights[mixed] / size) @ ways
-    return Response(y, weights, trials, float(constant))
 
 
 def read_response(value: Value, weights: Floats | None, family: Family, name: str) -> Response:

@@ -1,36 +1,52 @@
 """The result of `fit`: statsmodels' results interface, with lme4's methods beside it."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
-from glmmsae.arrays import Floats
-from glmmsae.errors import listing, require_level
-from glmmsae.mixed import prediction, random_effects, simulation
+from glmmsae.arguments import Data, Executor, Progress
+from glmmsae.engines.general_engine import GeneralEngine
+from glmmsae.errors import InputError, require_level
+from glmmsae.formula.constraints import read_constraints
+from glmmsae.mixed import new_responses, prediction, random_effects
+from glmmsae.mixed.bootstrap import Bootstrap, bootstrap
 from glmmsae.mixed.checks import conditional_predictor
-from glmmsae.mixed.general import GeneralEngine
-from glmmsae.mixed.inputs import is_singular
+from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, sequential_tests
 from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.parameter_intervals import confint, parameter_intervals
+from glmmsae.mixed.satterthwaite import coefficient_tests
+from glmmsae.mixed.solving import singular_message, solved, updated
+from glmmsae.mixed.stored import model_from, state_of
+from glmmsae.mixed.summary import mixed_summary
+from glmmsae.report.text import Summary
+from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.workers import Workers
+from glmmsae.storage import stored
 from glmmsae.transforms import Transform
-
-if TYPE_CHECKING:
-    from glmmsae.report.text import Summary
 
 
 class MixedResults(LikelihoodModelResults):
-    """A fitted mixed model. It is immutable: every accessor returns a copy."""
+    """A fitted mixed model: statsmodels' results interface, with lme4's methods. It is immutable.
+
+    Examples
+    --------
+    >>> model = gs.fit("api00 ~ meals + (1|county)", gs.datasets.california_sample())
+    >>> model.ranef()["county"].shape, model.converged
+    ((38, 1), True)
+    """
 
     model: MixedModel
     messages: tuple[str, ...]
     use_t = False
 
-    def __init__(self, model: MixedModel, messages: tuple[str, ...] = ()) -> None:
-        self.__dict__.update(model=model, messages=messages, k_constant=model.k_constant)
+    def __init__(self, model: MixedModel) -> None:
+        self.__dict__.update(model=model, messages=model.messages, k_constant=model.k_constant)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A fitted model cannot be changed. Use update() or refit() for a new one.")
@@ -39,9 +55,7 @@ class MixedResults(LikelihoodModelResults):
         self.__setattr__(name, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from glmmsae.mixed import storage
-
-        return storage.restore, (storage.state_of(self),)
+        return stored("fit", state_of(self.model))
 
     def remove_data(self) -> None:
         self.__setattr__("model", None)
@@ -84,35 +98,16 @@ class MixedResults(LikelihoodModelResults):
 
     @cached_property
     def singular(self) -> bool:
-        return is_singular(self.model.inputs, self.model.solution)
+        return self.model.singular
 
     @property
     def singular_message(self) -> str:
-        zero = [
-            term.name
-            for term, factor in zip(self.model.design.terms, self.model.solution.factors, strict=True)
-            if not factor.any()
-        ]
-        if len(zero) < len(self.model.design.terms):
-            cause = (
-                f"the variance for {listing(zero)} is zero" if zero else "a variance is zero or a correlation is +-1"
-            )
-            return f"Boundary (singular) fit: {cause}. The data do not support every random effect."
-        plain = "linear model" if self.model.family.is_linear else "GLM"
-        remedy = " method='adjusted' keeps it positive." if self.model.inputs.is_random_intercept else ""
-        return (
-            "Boundary (singular) fit: "
-            f"the variance for {listing(zero)} is zero, so the fit equals the plain {plain}.{remedy}"
-        )
+        return singular_message(self.model)
 
     # statsmodels' interface
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values), index=self.model.names.copy(), copy=False)
-
-    @cached_property
-    def _covariance(self) -> Floats:
-        return self.model.engine.covariance(self.model.response, self.model.solution)
 
     @property
     def params(self) -> pd.Series:
@@ -120,7 +115,7 @@ class MixedResults(LikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(np.sqrt(self._covariance.diagonal()))
+        return self._series(np.sqrt(self.model.covariance.diagonal()))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -141,14 +136,16 @@ class MixedResults(LikelihoodModelResults):
 
     def _with_arrays(self) -> LikelihoodModelResults:
         """statsmodels' tests expect arrays, not Series."""
-        plain = LikelihoodModelResults(self.model, self.model.solution.beta.copy(), self._covariance.copy())
+        plain = LikelihoodModelResults(self.model, self.model.solution.beta.copy(), self.model.covariance.copy())
         plain.df_resid = self.df_resid
         return plain
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         if args or kwargs:
             return self._with_arrays().cov_params(*args, **kwargs)
-        return pd.DataFrame(self._covariance, index=self.model.design.names, columns=self.model.design.names, copy=True)
+        return pd.DataFrame(
+            self.model.covariance, index=self.model.design.names, columns=self.model.design.names, copy=True
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         margin = special.ndtri(1 - require_level(alpha) / 2) * self.bse
@@ -161,8 +158,6 @@ class MixedResults(LikelihoodModelResults):
         return self._with_arrays().wald_test(self._hypothesis(r_matrix), *args, **{"scalar": True, **kwargs})
 
     def _hypothesis(self, r_matrix: Any) -> Any:
-        from glmmsae.formula.constraints import read_constraints
-
         texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
         if isinstance(texts, list) and texts and all(isinstance(text, str) for text in texts):
             return read_constraints(texts, self.model.design.names)
@@ -188,11 +183,11 @@ class MixedResults(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * self.df_modelwc
+        return self.model.aic
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + float(np.log(self.nobs)) * self.df_modelwc
+        return self.model.bic
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -206,11 +201,9 @@ class MixedResults(LikelihoodModelResults):
     def resid(self) -> pd.Series:
         return self.residuals("response")
 
-    def summary(self, ddf: str | None = None) -> "Summary":
+    def summary(self, ddf: Literal["satterthwaite"] | None = None) -> Summary:
         """lme4's summary. ddf="satterthwaite" adds lmerTest's degrees of freedom and p-values."""
-        from glmmsae.report.summaries import mixed_summary
-
-        return mixed_summary(self, ddf)
+        return mixed_summary(self.model, ddf)
 
     def __repr__(self) -> str:
         return (
@@ -231,9 +224,7 @@ class MixedResults(LikelihoodModelResults):
     @property
     def sigma(self) -> float:
         """The residual standard deviation (Gaussian), the coefficient of variation (Gamma), or 1."""
-        return (
-            float(np.sqrt(self.model.solution.dispersion)) if self.model.family.name in ("gaussian", "gamma") else 1.0
-        )
+        return self.model.sigma
 
     @property
     def size(self) -> float | None:
@@ -262,56 +253,50 @@ class MixedResults(LikelihoodModelResults):
     def varcorr(self) -> random_effects.VarCorr:
         return random_effects.VarCorr(self.model)
 
-    def residuals(self, type: str | None = None, scaled: bool = False) -> pd.Series:
+    def residuals(
+        self, type: Literal["response", "pearson", "deviance", "working"] | None = None, scaled: bool = False
+    ) -> pd.Series:
         """ "response", "pearson", "deviance" or "working". As in lme4, a GLMM's default is "deviance"."""
         return prediction.residuals(self.model, type) / (self.sigma if scaled else 1.0)
 
     def predict(
         self,
-        newdata: Any = None,
-        re_form: Any = None,
+        newdata: Data | None = None,
+        re_form: str | float | None = None,
         allow_new_levels: bool = False,
-        type: str = "link",
+        type: Literal["link", "response"] = "link",
         se_fit: bool = False,
     ) -> Any:
         """As lme4's predict. `re_form` is None for all random terms, "NA" or "~0" for none, or a formula of some."""
         return prediction.predict(
-            self.model, self._covariance if se_fit else None, newdata, re_form, allow_new_levels, type
+            self.model, self.model.covariance if se_fit else None, newdata, re_form, allow_new_levels, type
         )
 
-    def simulate(self, nsim: int = 1, seed: Any = None, re_form: Any = "NA") -> pd.DataFrame:
+    def simulate(
+        self, nsim: int = 1, seed: int | np.random.Generator | None = None, re_form: str | float | None = "NA"
+    ) -> pd.DataFrame:
         """New responses, one column each. Terms named by `re_form` keep their modes; the others are redrawn."""
-        return simulation.simulate(self.model, nsim, seed, re_form)
+        return new_responses.simulate(self.model, nsim, seed, re_form)
 
-    def refit(self, y: Any) -> "MixedResults":
+    def refit(self, y: ArrayLike | pd.DataFrame) -> "MixedResults":
         """The same model for a new response: one value per row, or columns of successes and failures."""
-        from glmmsae.mixed.fitting import finish_fit
-
         # The general engine looks for other peaks only from a cold start, and the answer must be that of `fit`.
         start = self.model.solution if self.converged and not isinstance(self.model.engine, GeneralEngine) else None
-        return finish_fit(self.model.with_response(simulation.new_response(self.model, y)), start)
+        return MixedResults(solved(self.model.with_response(new_responses.new_response(self.model, y)), start))
 
-    def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> "MixedResults":
+    def update(self, formula: str | None = None, data: Data | None = None, **changes: Any) -> "MixedResults":
         """Fit again with changed arguments. Dots in the formula stand for the old sides, as in ". ~ . - x"."""
-        from glmmsae.mixed.fitting import update
-
-        return update(self, formula, data, changes)
+        return MixedResults(updated(self.model, formula, data, changes))
 
     def anova(self, *others: "MixedResults") -> pd.DataFrame:
-        from glmmsae.mixed.comparison import anova
-
         return anova(self, *others)
 
     def drop1(self) -> pd.DataFrame:
         """Likelihood-ratio tests for each fixed term that no other term contains."""
-        from glmmsae.mixed.comparison import drop1
-
-        return drop1(self)
+        return drop1(self.model)
 
     def satterthwaite(self) -> pd.DataFrame:
         """lmerTest's t tests for a Gaussian model."""
-        from glmmsae.mixed.satterthwaite import coefficient_tests
-
         return coefficient_tests(self.model)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -333,25 +318,67 @@ class MixedResults(LikelihoodModelResults):
         )
 
     def confint(
-        self, parm: str | Sequence[str] | None = None, level: float = 0.95, method: str = "profile", **options: Any
+        self,
+        parm: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        method: Literal["profile", "wald", "boot"] = "profile",
+        **options: Any,
     ) -> pd.DataFrame:
         """Intervals by "profile", "wald" or "boot". `options` go to `bootstrap`."""
-        from glmmsae.mixed.intervals import confint
+        return confint(self.model, parm, require_level(level), method, options, self.bootstrap)
 
-        return confint(self, parm, require_level(level), method, options)
-
-    def parameter_intervals(self, method: str = "pivot", level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def parameter_intervals(
+        self,
+        method: Literal["wald", "percentile", "pivot", "double_percentile", "double_pivot"] = "pivot",
+        level: float = 0.95,
+        **options: Any,
+    ) -> pd.DataFrame:
         """Erciulescu's (2015, appendix C) intervals for the coefficients and the variance of one random intercept."""
-        from glmmsae.mixed.intervals import parameter_intervals
-
-        return parameter_intervals(self, method, require_level(level), options)
+        return parameter_intervals(self.model, method, require_level(level), options)
 
     def bootstrap(
-        self, statistic: Callable[["MixedResults"], Any] | None = None, replicates: int = 400, seed: int = 0, *,
-        use_u: bool = False, n_jobs: int | None = None, executor: Any = None, progress: bool | str = "auto",
-    ) -> Any:  # fmt: skip
+        self,
+        statistic: Callable[["MixedResults"], Any] | None = None,
+        replicates: int = 400,
+        seed: int = 0,
+        *,
+        use_u: bool = False,
+        n_jobs: int | None = None,
+        executor: Executor | None = None,
+        progress: Progress = "auto",
+    ) -> Bootstrap:
         """lme4's bootMer: `statistic` on refits to simulated responses. The default is every parameter."""
-        from glmmsae.mixed.resampling import bootstrap
-        from glmmsae.workers import Workers
+        of_model = None if statistic is None else partial(_of_results, statistic)
+        return bootstrap(self.model, of_model, replicates, seed, use_u, Workers(n_jobs, executor, progress))
 
-        return bootstrap(self, statistic, replicates, seed, use_u, Workers(n_jobs, executor, progress))
+
+MixedModel.results_class = MixedResults
+
+
+def _of_results(statistic: Callable[[MixedResults], Any], model: MixedModel) -> Any:
+    return statistic(MixedResults(model))
+
+
+def anova(*models: MixedResults) -> pd.DataFrame:
+    """Likelihood-ratio tests of several fits, simplest first; or one fit's sequential tests of its fixed terms.
+
+    Parameters
+    ----------
+    *models
+        Fits to the same rows and response. REML fits are redone by maximum likelihood.
+
+    Examples
+    --------
+    >>> full = gs.fit("api00 ~ meals + stype + (1|county)", gs.datasets.california_sample())
+    >>> gs.anova(full.update(". ~ . - stype"), full)["npar"].tolist()
+    [4, 6]
+    """
+    if not models or not all(isinstance(model, MixedResults) for model in models):
+        raise InputError("anova() takes one or more results of fit().")
+    if len(models) == 1:
+        return sequential_tests(models[0].model)
+    return likelihood_ratio_tests([results.model for results in models])
+
+
+def restore(state: dict[str, Any]) -> MixedResults:
+    return MixedResults(model_from(state))

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmsae.arrays import Floats
+from glmmsae.engines.inputs import lower_root, pack, unpack
+from glmmsae.engines.linear import LinearLikelihood
 from glmmsae.errors import InputError
-from glmmsae.mixed.inputs import lower_root, pack, unpack
-from glmmsae.mixed.linear import LinearLikelihood
 from glmmsae.mixed.model import MixedModel
+from glmmsae.runtime.arrays import Floats
 
 _STEP = 1e-4
 

@@ -1,1 +1,1 @@
-"""Summaries, plots and the HTML report."""
+"""Printed tables, pictures and the HTML page, from plain data."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
-from glmmsae.formula.values import match_labels
+from glmmsae.io.labels import match_labels
 
 
 def read_features(shapes: Any) -> list[Mapping[str, Any]]:

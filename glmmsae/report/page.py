@@ -3,21 +3,19 @@
 import base64
 import io
 import platform
+from dataclasses import dataclass
 from html import escape
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from glmmsae.errors import InputError, optional_module
 from glmmsae.io.writing import replacing
-from glmmsae.muting import muted_library
-from glmmsae.report.area_summary import method_lines
-from glmmsae.report.text import frame_table
+from glmmsae.report.plots import PlotData, plot
+from glmmsae.report.text import Summary, frame_table
+from glmmsae.runtime.muting import muted_library
 from glmmsae.version import __version__
-
-if TYPE_CHECKING:
-    from glmmsae.areas.result import SmallAreaResults
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -31,11 +29,19 @@ pre.call { white-space: pre-wrap } .wide { overflow-x: auto } img { max-width: 1
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "statsmodels", "formulaic")
 
 
-def _picture(
-    results: "SmallAreaResults", kind: str, indicator: str, size: tuple[float, float], options: dict[str, Any]
-) -> str:
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    plots: PlotData
+    method: list[str]
+    model: Summary
+    diagnostics: Summary
+    call: str
+    seed: int
+
+
+def _picture(page: Page, kind: str, indicator: str, size: tuple[float, float], options: dict[str, Any]) -> str:
     figure = optional_module("matplotlib.figure", "plot", "The report").Figure(size, layout="constrained")
-    results.plot(kind, indicator, figure.subplots(), **options)
+    plot(page.plots, kind, indicator, figure.subplots(), options)
     content = io.BytesIO()
     with muted_library("Glyph .* missing"):  # the table shows every label in full
         figure.savefig(content, format="png", dpi=120)
@@ -45,37 +51,18 @@ def _picture(
     )
 
 
-def _python_call(results: "SmallAreaResults") -> str:
-    settings, model = results.settings, results.model
-    lines = [
-        f"# model: {model!r}",
-        "gs.small_area(",
-        f"    model, gs.{settings.population}," if settings.population != "None" else "    model,",
-    ]
-    methods = (("mse", settings.mse), ("interval", settings.interval))
-    lines += [f"    {name}={method if method is None else f'gs.{name}.{method!r}'}," for name, method in methods]
-    lines += [f"    {name}={value}," for name, value in settings.arguments.items()]
-    lines.append(
-        f"    predictor={settings.predictor!r}, level={settings.level}, replicates={settings.replicates}, "
-        f"seed={settings.seed},"
-    )
-    return "\n".join([*lines, ")", *(f"# then {step}" for step in settings.steps)])
-
-
-def write_report(
-    results: "SmallAreaResults", path: Any, title: str, cv_limit: float, call: str | None, map_options: dict[str, Any]
-) -> None:
+def write_report(page: Page, path: Any, title: str, cv_limit: float, map_options: dict[str, Any]) -> None:
     if not isinstance(cv_limit, int | float) or not cv_limit > 0:
         raise InputError(f"cv_limit must be a positive number, such as 0.3; got {cv_limit!r}.")
-    parts = [f"<h1>{escape(title)}</h1>", "<p>" + "<br>".join(map(escape, method_lines(results))) + "</p>"]
-    parts += ["<h2>Model</h2>", f"<pre>{escape(results.model.summary().as_text())}</pre>"]
+    parts = [f"<h1>{escape(title)}</h1>", "<p>" + "<br>".join(map(escape, page.method)) + "</p>"]
+    parts += ["<h2>Model</h2>", f"<pre>{escape(page.model.as_text())}</pre>"]
     tables = []
-    for name, table in results.table.groupby("indicator", sort=False):
-        parts += [f"<h2>Plots: {escape(name)}</h2>", _picture(results, "estimates", name, (10, 4.5), {})]
-        parts += [_picture(results, "map", name, (8, 6), map_options)] if map_options else []
+    for name, table in page.plots.table.groupby("indicator", sort=False):
+        parts += [f"<h2>Plots: {escape(name)}</h2>", _picture(page, "estimates", name, (10, 4.5), {})]
+        parts += [_picture(page, "map", name, (8, 6), map_options)] if map_options else []
         parts += [
             '<div class="small">',
-            *(_picture(results, kind, name, (4, 3.6), {}) for kind in ("direct", "cv", "qq")),
+            *(_picture(page, kind, name, (4, 3.6), {}) for kind in ("direct", "cv", "qq")),
             "</div>",
         ]
         flagged = (table["cv"] > cv_limit).to_numpy()
@@ -91,7 +78,7 @@ def write_report(
         )
         note = (
             "No MSE was computed, so no estimate could be checked for reliability."
-            if results.mse_method is None
+            if table["mse"].isna().all()
             else note
         )
         tables += [
@@ -104,11 +91,11 @@ def write_report(
         f"Python {platform.python_version()}",
         *(f"{name} {metadata.version(name)}" for name in _PACKAGES),
     ]
-    parts += ["<h2>Diagnostics</h2>", f'<div class="wide">{results.diagnostics().summary().as_html()}</div>', *tables]
+    parts += ["<h2>Diagnostics</h2>", f'<div class="wide">{page.diagnostics.as_html()}</div>', *tables]
     parts += [
         "<h2>To reproduce</h2>",
-        f'<pre class="call">{escape(call or _python_call(results))}</pre>',
-        f"<p>Seed {results.seed}. {escape(', '.join(versions))}.</p>",
+        f'<pre class="call">{escape(page.call)}</pre>',
+        f"<p>Seed {page.seed}. {escape(', '.join(versions))}.</p>",
     ]
     head = (
         '<meta charset="utf-8"><meta name="viewport" '

@@ -1,21 +1,25 @@
 """Pictures of a set of estimates."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmsae.areas.diagnostics import standardised_values
 from glmmsae.errors import InputError, optional_module, require_choice
 from glmmsae.report.maps import draw_map
-
-if TYPE_CHECKING:
-    from glmmsae.areas.result import SmallAreaResults
 
 MODEL, DIRECT = "#1f5a94", "#d9822b"
 _MOST_LABELS = 60
 _MOST_POINTS = 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotData:
+    table: pd.DataFrame
+    level: float | None  # of the intervals
+    standardised: dict[str, Any]  # the effects and residuals that should be normal
 
 
 def literal(text: Any) -> str:
@@ -23,14 +27,12 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _estimates(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
+def _estimates(ax: Any, table: pd.DataFrame, data: PlotData) -> None:
     table = table.sort_values("estimate")
     table = table.iloc[np.linspace(0, len(table) - 1, min(len(table), _MOST_POINTS)).astype(int)]
     at, size = np.arange(len(table)), 14 if len(table) < 200 else 2
-    if results.interval_method is not None:
-        ax.vlines(
-            at, table["lower"], table["upper"], color=MODEL, alpha=0.35, label=f"{100 * results.level:g}% interval"
-        )
+    if data.level is not None:
+        ax.vlines(at, table["lower"], table["upper"], color=MODEL, alpha=0.35, label=f"{100 * data.level:g}% interval")
     ax.scatter(at, table["direct"], size, DIRECT, marker="x", linewidths=0.8, label="direct")
     ax.scatter(at, table["estimate"], size, MODEL, label="model", zorder=3)
     labelled = len(table) <= _MOST_LABELS
@@ -44,7 +46,7 @@ def _estimates(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> Non
     ax.legend(frameon=False)
 
 
-def _direct(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
+def _direct(ax: Any, table: pd.DataFrame, data: PlotData) -> None:
     ax.scatter(
         table["direct"],
         table["estimate"],
@@ -57,7 +59,7 @@ def _direct(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
     ax.set(xlabel="direct estimate (point size: sample size)", ylabel="model estimate", title="Direct against model")
 
 
-def _cv(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
+def _cv(ax: Any, table: pd.DataFrame, data: PlotData) -> None:
     direct = (table["direct_se"] / table["direct"].abs()).where(table["direct_se"] > 0)
     # Without sample sizes, the direct estimates' own precision orders the areas.
     sized = table["n"].max() > 1
@@ -73,9 +75,9 @@ def _cv(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
     ax.legend(frameon=False)
 
 
-def _qq(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
+def _qq(ax: Any, table: pd.DataFrame, data: PlotData) -> None:
     for (name, values), colour in zip(
-        standardised_values(results.model).items(), [MODEL, DIRECT, "#3a923a", "#8b5bb0"] * 30, strict=False
+        data.standardised.items(), [MODEL, DIRECT, "#3a923a", "#8b5bb0"] * 30, strict=False
     ):
         ranks = np.unique(np.linspace(0, len(values) - 1, min(len(values), _MOST_POINTS)).astype(int))
         ax.scatter(special.ndtri((ranks + 0.5) / len(values)), np.sort(values)[ranks], 10, colour, label=literal(name))
@@ -87,11 +89,11 @@ def _qq(ax: Any, table: pd.DataFrame, results: "SmallAreaResults") -> None:
 _KINDS = {"estimates": _estimates, "direct": _direct, "cv": _cv, "qq": _qq}
 
 
-def plot(results: "SmallAreaResults", kind: str, indicator: str | None, ax: Any, options: dict[str, Any]) -> Any:
+def plot(data: PlotData, kind: str, indicator: str | None, ax: Any, options: dict[str, Any]) -> Any:
     require_choice("kind", kind, [*_KINDS, "map"])
     if unknown := options.keys() - ({"shapes", "key", "column"} if kind == "map" else set()):
         raise InputError(f"plot({kind!r}) has no option {unknown.pop()!r}.")
-    table = results.table
+    table = data.table
     indicator = table["indicator"].iloc[0] if indicator is None else indicator
     require_choice("indicator", indicator, list(table["indicator"].unique()))
     table = table[table["indicator"] == indicator]
@@ -102,6 +104,6 @@ def plot(results: "SmallAreaResults", kind: str, indicator: str | None, ax: Any,
     if kind == "map":
         draw_map(ax, table, literal(indicator), **options)
     else:
-        _KINDS[kind](ax, table, results)
+        _KINDS[kind](ax, table, data)
         ax.spines[["top", "right"]].set_visible(False)
     return ax

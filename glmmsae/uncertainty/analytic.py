@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, require_choice
+from glmmsae.runtime.arrays import Floats
 from glmmsae.uncertainty.method import MSE, Method
 from glmmsae.uncertainty.protocol import FAY_HERRIOT, TAYLOR, TERMS
 from glmmsae.uncertainty.replicates import Evidence

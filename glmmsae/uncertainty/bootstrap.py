@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from glmmsae.arrays import Floats, ratio
 from glmmsae.errors import InputError, require_integer
+from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.uncertainty.analytic import Linearised, available
 from glmmsae.uncertainty.method import MSE, Method, not_negative, standard_error
 from glmmsae.uncertainty.replicates import INDEPENDENT, TELESCOPING, Evidence, Plan, Replicates

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from glmmsae.area_level.distributions import standardised
 from glmmsae.errors import require_choice
-from glmmsae.streams import check_failures
+from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.analytic import available
+from glmmsae.uncertainty.distributions import standardised
 from glmmsae.uncertainty.method import MSE, Method, not_negative
 from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT
 from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows

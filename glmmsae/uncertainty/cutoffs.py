@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmmsae.arrays import Floats, ratio
+from glmmsae.runtime.arrays import Floats, ratio
 
 STUDENT_LEVELS = (0.90, 0.95, 0.99)
 CALIBRATIONS = ("fast", "averaging", "local")

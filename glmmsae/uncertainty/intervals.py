@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from glmmsae.arrays import Floats, ratio
 from glmmsae.errors import InputError, UncertaintyWarning, require_choice, warn
+from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.uncertainty import cutoffs
 from glmmsae.uncertainty.analytic import available
 from glmmsae.uncertainty.bootstrap import replicates_for

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from glmmsae import limits
-from glmmsae.arrays import Floats, Ints
 from glmmsae.errors import InputError, require_choice
-from glmmsae.streams import check_failures
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.analytic import ZeroVarianceRule, available
 from glmmsae.uncertainty.method import MSE, not_negative
 from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT, TERMS

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from glmmsae.arrays import Floats
 from glmmsae.errors import InputError, UncertaintyWarning, warn
+from glmmsae.runtime.arrays import Floats
 from glmmsae.uncertainty.protocol import RESAMPLING
 from glmmsae.uncertainty.replicates import Evidence, Plan
 from glmmsae.uncertainty.runner import Runner

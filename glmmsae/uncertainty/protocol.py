@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.arrays import Bools, Floats, Ints
-from glmmsae.workers import Workers
+from glmmsae.runtime.arrays import Bools, Floats, Ints
+from glmmsae.runtime.workers import Workers
 
 Streams = Sequence[np.random.Generator]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae import limits
-from glmmsae.arrays import Bools, Floats
 from glmmsae.errors import InputError
-from glmmsae.streams import check_failures, stream
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Bools, Floats
+from glmmsae.runtime.random_streams import check_failures, stream
 from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range
 from glmmsae.uncertainty.runner import Block, Runner
 
@@ -154,4 +154,13 @@ def collect_replicates(blocks: Iterator[Block], plan: Plan) -> Replicates:
     # When the original fit is at the variance floor, level two is taken to equal level one (section 3.3.1).
     second = None if plan.second is None else _level(levels[1]) if levels[1] else first
     several = [np.concatenate(parts) if parts else None for parts in (means, variances)]
-    return Replicates(first, second, plan.second, plan.second_size, several[0], several[1], failed, boundary)
+    return Replicates(
+        first=first,
+        second=second,
+        kind=plan.second,
+        second_size=plan.second_size,
+        second_mean=several[0],
+        second_variance=several[1],
+        failed=failed,
+        boundary=boundary,
+    )

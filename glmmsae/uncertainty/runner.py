@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.arrays import Floats
+from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem
-from glmmsae.workers import Workers
 
 _PENDING_BYTES = 700e6
 

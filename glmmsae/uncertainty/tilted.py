@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from glmmsae import limits
-from glmmsae.arrays import Floats, ratio
 from glmmsae.errors import InputError, UncertaintyWarning, require_choice, warn
-from glmmsae.streams import check_failures
+from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Floats, ratio
+from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.method import MSE, Method
 from glmmsae.uncertainty.protocol import TERMS, Problem
 from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows

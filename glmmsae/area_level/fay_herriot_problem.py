@@ -1,0 +1,264 @@
+"""A Fay-Herriot fit as a resampling problem. Its parameters are the whitened coefficients, then the variance t."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from glmmsae.area_level import formulas
+from glmmsae.area_level.fay_herriot import FayHerriotResults
+from glmmsae.area_level.targets import Target
+from glmmsae.engines.variance_search import Regression
+from glmmsae.errors import InputError, UncertaintyWarning, listing, warn
+from glmmsae.indicators import Custom, Mean, indicator_names
+from glmmsae.runtime.arrays import Floats, Ints, ratio
+from glmmsae.runtime.random_streams import uniforms
+from glmmsae.uncertainty import protocol
+from glmmsae.uncertainty.distributions import Quantiles
+from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, Streams
+from glmmsae.uncertainty.request import Request, Rows
+
+
+@dataclass(frozen=True)
+class AreaSample:
+    y: Floats  # less the offset; zero where unsampled
+    theta: Floats | None = None
+
+
+def _estimates(found: Regression) -> Estimates:
+    return Estimates(np.column_stack([found.beta, found.t]), found.failed, found.t == 0)
+
+
+def _joined(parts: list[Floats], shape: tuple[int, ...]) -> Floats:
+    return np.concatenate([np.broadcast_to(part, shape) for part in parts], axis=1)
+
+
+class FayHerriotProblem(Problem):
+    def __init__(
+        self, results: FayHerriotResults, targets: list[Target], bounds: Range, predictor: str, floor: float | None
+    ) -> None:
+        model = results.model
+        self.targets, self.predictor, self.range = targets, predictor, bounds
+        self.regression, self.columns, self.offset = model.regression, model.columns, model.design.offset
+        self.is_sampled, self.variances, self.labels = model.sampled, model.variances, model.labels
+        self.sampled = np.arange(results.nobs)
+        self.sample = AreaSample(np.where(model.sampled, model.y, 0.0)[None])
+        values = np.append(np.linalg.solve(model.basis, results._beta), results._t)[None]
+        self.fitted = Estimates(values, np.array([False]), np.array([results.singular]))
+        self.lower_bounds = np.append(np.full(len(self.columns), -np.inf), 0.0)
+        self.block_size = protocol.block_size_for(len(model.y))
+        # Half the standard error of the estimate at zero (Wang and Fuller, as Erciulescu 2015 uses it).
+        self.floor = (
+            np.sqrt(0.5 / ((self.regression.slope / self.regression.base) ** 2).sum()) if floor is None else floor
+        )
+        self.at_floor = results._t <= self.floor and self.floor > 0
+        self.quantiles: tuple[Quantiles, Quantiles] = (special.ndtri, special.ndtri)
+        self.residuals: tuple[Floats, Floats] | None = None
+        has_taylor = all(target.is_linear or (target.is_exponential and predictor != "plugin") for target in targets)
+        linear = len(targets) == 1 and targets[0].is_linear
+        offered = {protocol.TAYLOR: has_taylor, protocol.LINEAR_FAY_HERRIOT: linear}
+        self.capabilities = frozenset(
+            [protocol.RESAMPLING, protocol.TERMS, protocol.FAY_HERRIOT, *filter(offered.get, offered)]
+        )
+
+    def _shrinkage(self, t: Floats) -> formulas.Shrinkage:
+        return formulas.shrinkage(t, self.variances, self.is_sampled, self.regression.known_area_variance)
+
+    def _eta_variance(self, covariance: Floats) -> Floats:
+        return np.einsum("rci,ci->ri", covariance @ self.columns, self.columns)
+
+    def _sampled(self, samples: AreaSample) -> Floats:
+        return samples.y if self.is_sampled.all() else samples.y[:, self.is_sampled]
+
+    def simulate(self, parameters: Estimates, streams: Streams) -> AreaSample:
+        eta, m = parameters.values[:, :-1] @ self.columns, len(self.is_sampled)
+        if self.residuals is not None:
+            residuals, scale = self.residuals
+            return AreaSample(eta + scale * np.array([generator.choice(residuals, m) for generator in streams]))
+        s = self._shrinkage(np.maximum(parameters.values[:, -1:], self.floor))
+        drawn = np.array([uniforms(generator, (2, m)) for generator in streams])
+        theta = eta + np.sqrt(s.area_variance) * self.quantiles[0](drawn[:, 0])
+        return AreaSample(
+            theta + np.sqrt(s.total - s.area_variance) * self.quantiles[1](drawn[:, 1]), theta + self.offset
+        )
+
+    def estimate(self, samples: AreaSample) -> Estimates:
+        return _estimates(self.regression.fit(self._sampled(samples)))
+
+    def leave_out(self, areas: Ints) -> Estimates:
+        return _estimates(self.regression.fit(self._sampled(self.sample), skip=areas))
+
+    def with_variances(self, samples: AreaSample, fits: Estimates) -> Estimates:
+        """The coefficients that all of the areas give at the variances of `fits`."""
+        return _estimates(self.regression.fit(self._sampled(samples), held=fits.values[:, -1]))
+
+    def predict(self, samples: AreaSample, estimates: Estimates, terms: bool) -> Predictions:
+        t = estimates.values[:, -1]
+        s, eta = self._shrinkage(t[:, None]), estimates.values[:, :-1] @ self.columns
+        centre = eta + s.gamma * (samples.y - eta) + self.offset
+        eta = eta + self.offset
+        truth = (
+            None if samples.theta is None else _joined([target(samples.theta) for target in self.targets], centre.shape)
+        )
+        points = [self._point(target, s, eta, centre) for target in self.targets]
+        if not terms:
+            return Predictions(_joined(points, centre.shape), truth)
+        covariance = self.regression.beta_covariance(t)
+        eta_variance = self._eta_variance(covariance)
+        bias, variance = (part[:, None] for part in self.regression.moments(t, covariance))
+        rise = self._shrinkage(protocol.guarded_variance(t[:, None], variance)).g1 - s.g1
+        leading, naive, taylor, guard = [], [], [], []
+        for target, point in zip(self.targets, points, strict=True):
+            if protocol.TAYLOR not in self.capabilities:
+                found = target.moments(centre, s.g1 + 1e-9 * eta_variance)
+                leading.append(found.variance + (point - found.mean) ** 2)
+                naive.append(leading[-1] + ((1 - s.gamma) * found.slope) ** 2 * eta_variance)
+                guard.append(found.slope**2 * rise)
+                continue
+            if target.is_linear:
+                parts = formulas.linear_terms(s, eta_variance, bias, variance)
+            else:
+                parts = formulas.exponential_terms(s, eta, eta_variance, bias, variance)
+            leading.append(parts.g1)
+            guard.append(rise if target.is_linear else rise * np.exp(2 * centre + s.g1))
+            naive.append(parts.g1 + parts.g2)
+            taylor.append(self._corrected(naive[-1] + parts.g3, parts.excess, estimates is self.fitted))
+        joined = [_joined(part, centre.shape) if part else None for part in (leading, naive, taylor, guard)]
+        return Predictions(_joined(points, centre.shape), truth, *joined)
+
+    def _point(self, target: Target, s: formulas.Shrinkage, eta: Floats, centre: Floats) -> Floats:
+        if self.predictor == "plugin" or target.is_linear:
+            return target(centre)
+        if self.predictor == "mmse" or target.is_exponential:
+            return target.moments(centre, s.g1).mean  # under a log, Slud and Maiti (2006, 5)
+        # Slud and Maiti (2006, 6): the ratio that makes the back-transformed predictor unbiased.
+        wanted, given = (target.moments(eta, share * s.area_variance).mean for share in (1.0, s.gamma))
+        return np.clip(
+            target(centre) * ratio(wanted, given, 1.0),
+            *(target.transform.limits if target.transform and not target.function else (None, np.inf)),
+        )
+
+    def _corrected(self, uncorrected: Floats, excess: Floats, is_observed: bool) -> Floats:
+        negative = uncorrected < excess
+        if is_observed and negative.any():
+            warn(
+                f"The Taylor MSE is negative for {listing(self.labels[negative[0]])}; "
+                "its bias correction is left out there.",
+                UncertaintyWarning,
+            )
+        return np.where(negative, uncorrected, uncorrected - excess)
+
+    # What the tilted estimator needs
+
+    def _averaged(self, eta: Floats, t: Floats) -> list[tuple[Floats, Floats]]:
+        fitted_t = self.fitted.values[:, -1]
+        covariance = self.regression.beta_covariance(fitted_t)
+        variance, eta_variance = self.regression.moments(fitted_t, covariance)[1], self._eta_variance(covariance)
+        eta, t = (np.broadcast_to(part, (len(self.targets), *part.shape[1:])) for part in (eta + self.offset, t))
+        return [
+            formulas.averaged_terms(target, self._shrinkage(t[j]), eta[j], eta_variance, variance)
+            for j, target in enumerate(self.targets)
+        ]
+
+    def leading_at(self, values: Floats) -> Predictions:
+        eta = values[:, :-1] @ self.columns
+        leading = _joined([first for first, _ in self._averaged(eta[None], values[None, :, -1:])], eta.shape)
+        return Predictions(leading, leading=leading)
+
+    def own_leading(self, values: Floats) -> Floats:
+        values = values.reshape(len(self.targets), 1, len(self.is_sampled), -1)
+        eta = (values[..., :-1] * self.columns.T).sum(axis=-1)
+        return _joined([first for first, _ in self._averaged(eta, values[..., -1])], eta.shape[1:])[0]
+
+    def analytic_moments(self) -> tuple[Floats, Floats, Floats]:
+        values = self.fitted.values
+        covariance = self.regression.beta_covariance(values[:, -1])
+        bias, variance = self.regression.moments(values[:, -1], covariance)
+        eta = values[:, :-1] @ self.columns
+        second = _joined([part for _, part in self._averaged(eta[None], values[None, :, -1:])], eta.shape)[0]
+        return np.append(np.zeros(len(self.columns)), bias), linalg.block_diag(covariance[0], variance), second
+
+    # What the jackknives and bootstraps of the area-level papers need
+
+    @property
+    def leverages(self) -> Floats:
+        return self.regression.leverages
+
+    def squared_residuals(self) -> Floats:
+        values = self.fitted.values
+        return ((self.sample.y - values[:, :-1] @ self.columns) ** 2 / self._shrinkage(values[:, -1:]).total)[0]
+
+    def jackknife_fallback(self, variance_of_estimate: Floats) -> Floats:
+        """g3 with the jackknife's variance (Chen and Lahiri 2003, iii)."""
+        if protocol.LINEAR_FAY_HERRIOT not in self.capabilities:
+            return super().jackknife_fallback(variance_of_estimate)
+        return self._shrinkage(self.fitted.values[:, -1:]).g3_factor[0] * variance_of_estimate[-1]
+
+    def without_floor(self) -> "FayHerriotProblem":
+        other = copy.copy(self)
+        other.floor, other.at_floor = 0.0, False
+        return other
+
+    def with_distributions(self, effects: Quantiles, errors: Quantiles) -> "FayHerriotProblem":
+        other = copy.copy(self)
+        other.quantiles = effects, errors
+        return other
+
+    def resampling_residuals(self) -> "FayHerriotProblem":
+        """Pfeffermann and Glickman (2004, 15). An area that its own coefficient fits exactly has no residual."""
+        other, values = copy.copy(self), self.fitted.values
+        total = self._shrinkage(values[:, -1:]).total[0]
+        spread = np.maximum(total - self._eta_variance(self.regression.beta_covariance(values[:, -1]))[0], 0)
+        usable = self.is_sampled & (spread > 1e-9 * total)
+        residuals = (self.sample.y - values[:, :-1] @ self.columns)[0]
+        other.residuals = residuals[usable] / np.sqrt(spread[usable]), np.sqrt(spread)
+        return other
+
+
+def refuse_unit_level_arguments(request: Request, area: str | None) -> None:
+    if request.population is not None:
+        raise InputError(
+            "An area-level model takes no population: its areas are the rows of its data. Add unsampled areas there."
+        )
+    if request.survey_weights is not None:
+        raise InputError(
+            "survey_weights is for unit-level models; an area-level model's response is already the direct estimate."
+        )
+    if request.area not in (None, area):
+        raise InputError(f"area={request.area!r} differs from the fit's. Give area= when fitting the model.")
+
+
+def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> tuple[Problem, Rows]:
+    model, indicators = results.model, request.indicators
+    refuse_unit_level_arguments(request, model.call["area"])
+    if others := [item.name for item in indicators if not isinstance(item, Mean | Custom)]:
+        raise InputError(
+            f"The indicator {listing(others)} needs units, which a Fay-Herriot model lacks. Use 'mean', which is the "
+            "quantity that the direct estimates measure, or a function of it."
+        )
+    targets = [Target(model.transform, item.function if isinstance(item, Custom) else None) for item in indicators]
+    m = len(model.y)
+    response = (-np.inf, np.inf) if model.transform is None else model.transform.limits
+    low, high = np.repeat([item.limits(response) for item in indicators], m, axis=0).T
+    problem = FayHerriotProblem(
+        results, targets, Range(low, high, np.zeros(len(low))), request.predictor, request.variance_floor
+    )
+    direct_se = np.sqrt(model.direct_variances() * results.variance_factor)
+    direct, errors = np.full((2, len(targets), m), np.nan)
+    for j, target in enumerate(targets):
+        if target.function is None:
+            direct[j], errors[j] = model.direct, direct_se
+        else:
+            with np.errstate(all="ignore"):
+                direct[j, model.sampled] = Target(None, target.function)(model.direct[model.sampled])
+    combines = [item.combines for item in indicators]
+    return problem, Rows(
+        areas=model.labels,
+        indicators=indicator_names(indicators),
+        combines=combines,
+        n=model.n,
+        sizes=None,
+        direct=direct.ravel(),
+        direct_se=errors.ravel(),
+    )

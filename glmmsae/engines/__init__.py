@@ -1,0 +1,1 @@
+"""Arrays in, estimates out: families, likelihoods, kernels and optimisers. No pandas."""

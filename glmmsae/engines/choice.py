@@ -1,0 +1,18 @@
+"""Which engine fits which model."""
+
+from glmmsae.engines.general_engine import GeneralEngine
+from glmmsae.engines.inputs import Engine, Inputs
+from glmmsae.engines.intercept_engine import InterceptEngine, has_intercept_kernel
+from glmmsae.engines.nested_error import NestedErrorEngine
+from glmmsae.engines.plain_engine import PlainEngine
+from glmmsae.runtime.arrays import Floats
+
+
+def engine_for(inputs: Inputs, weights: Floats) -> Engine:
+    if not inputs.terms:
+        return PlainEngine(inputs)
+    if inputs.is_random_intercept and inputs.family.is_linear:
+        return NestedErrorEngine(inputs, weights)
+    if inputs.is_random_intercept and inputs.nagq > 0 and has_intercept_kernel(inputs.family):
+        return InterceptEngine(inputs)
+    return GeneralEngine(inputs)

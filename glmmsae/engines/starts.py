@@ -1,0 +1,34 @@
+"""Where a search begins, under any family and link."""
+
+import numpy as np
+
+from glmmsae.engines.families import Family
+from glmmsae.engines.inputs import Inputs
+from glmmsae.engines.response import Response
+from glmmsae.errors import InputError
+from glmmsae.runtime.arrays import Floats
+
+
+def no_valid_start(family: Family) -> str:
+    return (
+        f"No coefficients were found that give valid {family.name} means under the {family.link} link. "
+        "Try another link."
+    )
+
+
+def first_guess(inputs: Inputs, response: Response) -> tuple[Floats, float, float]:
+    """Coefficients for a constant mean, a dispersion by moments, and the size of an ordinary effect."""
+    family, y, weights = inputs.family, response.y, response.weights
+    if family.is_linear:
+        return np.zeros(inputs.X.shape[1]), 1.0, 1 / np.sqrt(weights.mean())
+    mean = (weights @ y + (0.5 if family.name == "binomial" else 0.0)) / (weights.sum() + (family.name == "binomial"))
+    with np.errstate(all="ignore"):
+        level = float(family.link_object(np.float64(mean)))
+    if not np.isfinite(level):
+        raise InputError(no_valid_start(family))
+    X = inputs.X @ inputs.basis
+    beta = inputs.basis @ (X.mean(axis=0) * (level - inputs.offset.mean()))
+    spread = np.mean(weights * (y - mean) ** 2)
+    dispersion = {"gaussian": spread / 2, "gamma": min(spread / mean**2 / 2, 1.0), "negative_binomial": 2.0}
+    unit = 1.0 if family.accepts_any_predictor else abs(level) / 2
+    return beta, family.fixed_size or dispersion.get(family.name, 1.0), unit

@@ -1,0 +1,79 @@
+"""New responses for a fitted model: simulated ones, and those that `refit` is given."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmsae.engines.inversion import draw_response
+from glmmsae.engines.response import Response, response_of
+from glmmsae.errors import InputError, require_integer
+from glmmsae.formula.values import Factor, Numeric, Value, missing, take, value_of
+from glmmsae.io.labels import match_labels
+from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.prediction import chosen_terms
+from glmmsae.mixed.random_effects import scaled_factors
+from glmmsae.mixed.response import read_response
+from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.random_streams import uniforms
+
+
+def draw(model: MixedModel, generator: np.random.Generator, kept: Collection[int] = ()) -> Floats:
+    """A response on the data's own scale. The terms in `kept` stay at their modes."""
+    inputs, solution, family = model.inputs, model.solution, model.family
+    eta = inputs.X @ solution.beta + inputs.offset
+    for t, (term, factor) in enumerate(zip(inputs.terms, scaled_factors(model), strict=True)):
+        effects = (
+            solution.effects[t] if t in kept else generator.standard_normal((term.n_levels, term.width)) @ factor.T
+        )
+        eta += (term.Z * effects[term.codes]).sum(axis=1)
+    mean = family.mean(eta)
+    if not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
+        raise InputError(
+            f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean. Use another link."
+        )
+    y = draw_response(
+        family, uniforms(generator, len(eta)), mean, model.response.weights, model.response.trials, solution.dispersion
+    )
+    return y if model.transform is None else model.transform.inverse(y)
+
+
+def simulate(model: MixedModel, nsim: int, seed: Any, re_form: Any) -> pd.DataFrame:
+    generator, kept = np.random.default_rng(seed), chosen_terms(model, re_form)
+    columns = {f"sim_{k + 1}": draw(model, generator, kept) for k in range(require_integer("nsim", nsim, 1))}
+    return pd.DataFrame(columns, index=model.design.index)
+
+
+def with_values(model: MixedModel, y: Floats) -> Response:
+    return response_of(y, model.observed.weights, model.observed.trials, model.family)
+
+
+def new_response(model: MixedModel, y: Any) -> Response:
+    design, name = model.design, model.design.response_name
+    if np.ndim(y) == 2 and np.shape(y)[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    if np.ndim(y) not in (1, 2) or len(y) not in (len(design.rows), len(design.frame)):
+        raise InputError(
+            f"refit() needs one response for each of the {len(design.rows)} rows; got shape {np.shape(y)}."
+        )
+    value: Value
+    if np.ndim(y) == 2 or (isinstance(y, np.ndarray) and y.dtype.kind in "iufb"):
+        value = Numeric(np.asarray(y, dtype=np.float64))
+    else:
+        value = value_of(y if isinstance(y, pd.Series) else pd.Series(list(y)), name)
+    value = value if len(y) == len(design.rows) else take(value, design.rows)
+    if isinstance(value, Factor) and isinstance(design.response, Factor):
+        # The fit's own first level stays the failure, even if the new response lacks it.
+        positions = match_labels(value.labels, design.response.labels, name)
+        value = Numeric(np.append(np.where(positions < 0, np.nan, positions > 0), np.nan)[value.codes])
+    if missing(value).any() or (not isinstance(value, Factor) and np.isinf(value.values).any()):
+        raise InputError("The new response has missing, infinite or unknown values. Use update(data=) to drop rows.")
+    if isinstance(value, Numeric) and value.values.ndim == 1 and model.family.name == "binomial":
+        return with_values(model, read_response(value, model.observed.trials, model.family, name).y)
+    if np.ndim(y) == 2 and model.family.name == "binomial":
+        prior = np.where(
+            model.observed.trials > 0, model.observed.weights / np.maximum(model.observed.trials, 1e-300), 1.0
+        )
+        return read_response(value, prior, model.family, name)
+    return model.read(value)

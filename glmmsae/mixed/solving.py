@@ -1,0 +1,150 @@
+"""From a call to a solved model, and what is to be said of the solution."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from glmmsae.engines.families import as_family
+from glmmsae.engines.inputs import Solution
+from glmmsae.errors import (
+    ConvergenceWarning,
+    InputError,
+    SingularFitWarning,
+    listing,
+    require_choice,
+    require_integer,
+    warn,
+)
+from glmmsae.formula.terms import update_formula
+from glmmsae.io.frames import as_frame
+from glmmsae.mixed.checks import separation
+from glmmsae.mixed.model import MixedModel, Specification
+from glmmsae.runtime import limits
+from glmmsae.transforms import BoxCox, as_transform
+
+
+def specify(
+    formula: str,
+    family: Any,
+    link: Any,
+    nagq: int,
+    method: str | None,
+    weights: Any,
+    offset: Any,
+    transform: Any,
+    subset: Any,
+    contrasts: Mapping[str, Any] | None,
+) -> Specification:
+    chosen = as_family(family, link)
+    nagq = require_integer("nagq", nagq, 0, limits.QUADRATURE_NODES)
+    method = (
+        method.lower() if isinstance(method, str) else "reml" if method is None and chosen.is_linear else method or "ml"
+    )
+    require_choice("method", method, ("reml", "ml", "adjusted"))
+    if method == "reml" and not chosen.is_linear:
+        raise InputError("method='reml' is for Gaussian models with the identity link. Use 'ml' or 'adjusted'.")
+    if transform is not None and not chosen.is_linear:
+        raise InputError("transform= is for Gaussian models with the identity link.")
+    # A linear model's integral is exact, so nagq changes nothing there.
+    nagq = 1 if chosen.is_linear else nagq
+    weights, offset, subset, contrasts = copy.deepcopy((weights, offset, subset, contrasts))
+    return Specification(
+        formula=formula,
+        family=chosen,
+        method=method,
+        nagq=nagq,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        transform=as_transform(transform),
+    )
+
+
+def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False) -> MixedModel:
+    """Solve the model and diagnose the solution. With `quiet`, the diagnosis is only recorded."""
+    model.solve(start)
+    problem = separation(model.design, model.inputs, model.response, model.solution)
+    if problem is None and not model.solution.converged:
+        problem = (
+            "The fit did not converge, so its estimates may not be the maximum. Simplify the random terms or the link."
+        )
+    notes = [] if problem is None else [(problem, ConvergenceWarning)]
+    if problem is not None:
+        model.solution = replace(model.solution, converged=False)
+    if (
+        model.family.name == "negative_binomial"
+        and model.family.has_dispersion
+        and model.solution.dispersion > 1e4 * model.response.y.max()
+    ):
+        notes.append(
+            (
+                "The counts are not overdispersed: the size is at its limit, and the fit is a Poisson one.",
+                ConvergenceWarning,
+            )
+        )
+    given, found = model.specification.transform, model.transform
+    if isinstance(found, BoxCox) and given != found and found.lam in BoxCox.POWER_RANGE:
+        notes.append((f"The Box-Cox power is at the end of its range, {found.lam:g}. Try a shift.", ConvergenceWarning))
+    model.messages = tuple(message for message, _ in notes)
+    if not quiet:
+        for message, category in notes:
+            warn(message, category)
+        if model.singular:
+            warn(singular_message(model), SingularFitWarning)
+    return model
+
+
+def updated(
+    model: MixedModel, formula: str | None, data: Any, changes: dict[str, Any], same_rows: bool = False
+) -> MixedModel:
+    spec = model.specification
+    arguments = {
+        name: getattr(spec, name)
+        for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts")
+    }
+    if "REML" in changes:
+        changes["method"] = "reml" if changes.pop("REML") else "ml"
+    if "nAGQ" in changes:
+        changes["nagq"] = changes.pop("nAGQ")
+    if {"family", "link"} & changes.keys() and spec.method != "adjusted":
+        arguments["method"] = None
+    if unknown := changes.keys() - arguments.keys() - {"link"}:
+        raise InputError(f"update() has no argument {unknown.pop()!r}. It takes those of fit().")
+    if same_rows:
+        arguments["subset"] = np.isin(np.arange(len(model.design.frame)), model.design.rows)
+    text = model.design.formula.text() if formula is None else update_formula(model.design.formula, formula)
+    if arguments["contrasts"]:
+        arguments["contrasts"] = {
+            name: value for name, value in arguments["contrasts"].items() if name.removesuffix("|") in text
+        }
+    new = MixedModel(
+        specify(text, **{"link": None, **arguments, **changes}), model.design.frame if data is None else as_frame(data)
+    )
+    if model.response_replaced and data is None and new.design.formula.response == model.design.formula.response:
+        if (
+            not np.array_equal(new.design.rows, model.design.rows)
+            or new.family.name != model.family.name
+            or "weights" in changes
+        ):
+            raise InputError("This fit came from refit(), and its response does not fit the update. Give data=.")
+        new = new.with_response(model.observed)
+    return solved(new, quiet=same_rows)
+
+
+def singular_message(model: MixedModel) -> str:
+    zero = [
+        term.name for term, factor in zip(model.design.terms, model.solution.factors, strict=True) if not factor.any()
+    ]
+    if len(zero) < len(model.design.terms):
+        cause = f"the variance for {listing(zero)} is zero" if zero else "a variance is zero or a correlation is +-1"
+        return f"Boundary (singular) fit: {cause}. The data do not support every random effect."
+    plain = "linear model" if model.family.is_linear else "GLM"
+    remedy = " method='adjusted' keeps it positive." if model.inputs.is_random_intercept else ""
+    return (
+        "Boundary (singular) fit: "
+        f"the variance for {listing(zero)} is zero, so the fit equals the plain {plain}.{remedy}"
+    )

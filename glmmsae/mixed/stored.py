@@ -1,0 +1,33 @@
+"""The stored form of a fit: its call, data and estimates, free of this package's private classes."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+from glmmsae.engines.families import Family
+from glmmsae.engines.inputs import Solution
+from glmmsae.engines.response import Response
+from glmmsae.errors import GlmmsaeWarning, muted
+from glmmsae.mixed.model import MixedModel, Specification
+
+
+def state_of(model: MixedModel) -> dict[str, Any]:
+    call = {field.name: getattr(model.specification, field.name) for field in fields(Specification)}
+    return {
+        "call": call | {"family": asdict(model.family)},
+        "data": model.design.frame,
+        "response": asdict(model.observed) if model.response_replaced else None,
+        "transform": model.transform,
+        "solution": asdict(model.solution),
+        "messages": model.messages,
+    }
+
+
+def model_from(state: dict[str, Any]) -> MixedModel:
+    specification = Specification(**state["call"] | {"family": Family(**state["call"]["family"])})
+    with muted(GlmmsaeWarning):  # they were given when the model was fitted
+        model = MixedModel(specification, state["data"])
+    if state["response"] is not None:
+        model = model.with_response(Response(**state["response"]))
+    model.adopt(state["transform"], Solution(**state["solution"]))
+    model.messages = state["messages"]
+    return model

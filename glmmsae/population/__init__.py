@@ -1,0 +1,1 @@
+"""What is known of the population, read into cells for each area."""

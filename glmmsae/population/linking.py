@@ -1,0 +1,80 @@
+"""Finds the sampled units in a census by their identifier."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from glmmsae.errors import InputError, listing
+from glmmsae.formula.design import Design
+from glmmsae.formula.values import Factor
+from glmmsae.io.frames import column_of
+from glmmsae.io.labels import label_text, match_labels
+from glmmsae.runtime.arrays import Floats
+
+
+class Linker:
+    def __init__(self, design: Design, name: str, areas: Factor, trials: Floats, area_name: str) -> None:
+        self.name, self.areas, self.trials, self.area_name = name, areas, trials, area_name
+        self.ids = _plain(column_of(design.frame, name, "the sample").iloc[design.rows])
+        if self.ids.hasnans or not self.ids.is_unique:
+            faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), 5)
+            raise InputError(f"The identifier {name!r} is missing or repeated in the sample: {faults}.")
+        self.found = np.zeros(len(self.ids), dtype=np.int64)
+
+    @cached_property
+    def _own_digits(self) -> pd.Index:
+        digits = _digits(self.ids)
+        if not digits.is_unique:
+            raise InputError(
+                f"The identifier {self.name!r} is text in one table and numbers in the other. Use one type."
+            )
+        return digits
+
+    def _positions(self, ids: pd.Index) -> np.ndarray:
+        if (self.ids.dtype.kind in "iuf") == (ids.dtype.kind in "iuf"):
+            return self.ids.get_indexer(ids)
+        # One side was read as text. Digits are compared, without leading zeros, since floats would round long codes.
+        return self._own_digits.get_indexer(_digits(ids))
+
+    def observed_units(self, frame: pd.DataFrame, areas: Factor, counts: Floats, excludes_sample: bool) -> Floats:
+        """How many of each row's units are in the sample."""
+        positions = self._positions(_plain(column_of(frame, self.name, "the census")))
+        rows = np.flatnonzero(positions >= 0)
+        units = positions[rows]
+        np.add.at(self.found, units, 1)
+        expected = match_labels(areas.labels, self.areas.labels, self.area_name)[areas.codes[rows]]
+        for faulty, fault in (
+            (np.full(len(rows), excludes_sample), "are in the census, although excludes_sample=True"),
+            (self.found[units] > 1, "appear more than once in the census"),
+            (expected != self.areas.codes[units], f"have another {self.area_name!r} in the census than in the sample"),
+            (counts[rows] < self.trials[units], "have more trials in the sample than units in the census"),
+        ):
+            if faulty.any():
+                raise InputError(
+                    f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), 5)}."
+                )
+        observed = np.zeros(len(frame))
+        observed[rows] = self.trials[units]
+        return observed
+
+    def require_all_found(self) -> None:
+        if (absent := self.found == 0).any():
+            raise InputError(
+                f"{absent.sum():,} sampled unit(s) are not in the census: "
+                f"{self.name} = {listing(self.ids[absent], 5)}. "
+                "If the census leaves the sample out, give excludes_sample=True in place of id=."
+            )
+
+
+def _plain(column: pd.Series) -> pd.Index:
+    return (
+        pd.Index(np.asarray(column))
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else pd.Index(column).infer_objects()
+    )
+
+
+def _digits(ids: pd.Index) -> pd.Index:
+    text = ids.map(label_text) if ids.dtype.kind == "f" else ids
+    return text.astype(str).str.lstrip("0")

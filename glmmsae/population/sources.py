@@ -1,0 +1,198 @@
+"""What the user knows about each area's covariates."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from glmmsae.arguments import Column, Data, FilePath
+from glmmsae.errors import InputError
+from glmmsae.io.frames import as_frame
+
+
+def _snapshot(population: Any, field: str, where: str) -> None:
+    if (value := getattr(population, field)) is not None:
+        frame = as_frame(value, where)
+        # groupby() leaves the area in the index.
+        named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        object.__setattr__(population, field, frame.reset_index(named) if named else frame)
+
+
+def _require_flags(**flags: Any) -> None:
+    for name, value in flags.items():
+        if value not in (True, False):
+            raise InputError(f"{name} must be True or False; got {value!r}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Census:
+    """Every unit of the population, or cells of identical units.
+
+    Parameters
+    ----------
+    frame_or_path
+        The area and the covariates, under the survey's names. A path is streamed.
+    counts
+        The number of units in each row.
+    id
+        The column that identifies sampled units in both tables. They then keep their observed values, and a fully
+        observed area has no error. Unlinked, every unit is predicted.
+    excludes_sample
+        The census lists the unsampled units only. Sampled units keep their values, as with `id`.
+    finite
+        True targets the population's realised value, so the MSE includes the units' own variation. False targets the
+        model mean, and predicts sampled units too.
+
+    Examples
+    --------
+    >>> gs.Census(gs.datasets.california_population(), id="school").finite
+    True
+    """
+
+    frame_or_path: Data | FilePath
+    counts: Column | None = None
+    id: str | None = None
+    excludes_sample: bool = False
+    finite: bool = True
+
+    def __post_init__(self) -> None:
+        _require_flags(excludes_sample=self.excludes_sample, finite=self.finite)
+        if self.frame_or_path is None:
+            raise InputError("Census needs a frame or a path.")
+        if self.is_path and not os.path.exists(self.frame_or_path):
+            raise InputError(f"The census file {os.fspath(self.frame_or_path)!r} does not exist.")
+        if self.is_path and not isinstance(self.counts, str | None):
+            raise InputError("For a census file, counts must be a column's name.")
+        if not self.is_path:
+            _snapshot(self, "frame_or_path", "The census")
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.frame_or_path, str | os.PathLike)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.frame_or_path
+
+    def __repr__(self) -> str:
+        source = repr(os.fspath(self.frame_or_path)) if self.is_path else f"<{len(self.frame):,} rows>"
+        counts = repr(self.counts) if isinstance(self.counts, str | None) else "<array>"
+        return (
+            f"Census({source}, counts={counts}, id={self.id!r}, excludes_sample={self.excludes_sample}, "
+            f"finite={self.finite})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AreaMeans:
+    """Each area's true covariate means.
+
+    Under a nonlinear link the covariates must be normal within an area, or constant there. A linear model also takes
+    factors and nonlinear terms, as a column named after the coefficient, such as ``stypeH``.
+
+    Parameters
+    ----------
+    frame
+        One row per area.
+    size
+        Each area's number of units. With it, sampled units keep their observed values.
+
+    Examples
+    --------
+    >>> means = gs.datasets.california_population().groupby("county")[["meals"]].mean()
+    >>> model = gs.fit("api00 ~ meals + (1|county)", gs.datasets.california_sample())
+    >>> len(gs.small_area(model, gs.AreaMeans(means)).table)
+    57
+    """
+
+    frame: Data
+    size: Column | float | None = None
+
+    def __post_init__(self) -> None:
+        if self.frame is None:
+            raise InputError("AreaMeans needs a frame. Without one, use EstimatedMeans(None, random=True).")
+        _snapshot(self, "frame", "The frame of area means")
+
+    def __repr__(self) -> str:
+        return (
+            f"AreaMeans(<{len(self.frame):,} rows>, "
+            f"size={repr(self.size) if isinstance(self.size, str | None) else '<given>'})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EstimatedMeans:
+    """Covariate means from a second survey.
+
+    Parameters
+    ----------
+    frame
+        As in `AreaMeans`. With `random` it may be None, for the sample alone.
+    n
+        The second survey's effective size in each area.
+    random
+        The true means vary about a common mean.
+
+    Examples
+    --------
+    >>> model = gs.fit("api00 ~ meals + (1|county)", gs.datasets.california_sample())
+    >>> len(gs.small_area(model, gs.EstimatedMeans(None, random=True)).table)
+    38
+    """
+
+    frame: Data | None
+    n: Column | float = "n"
+    random: bool = False
+
+    def __post_init__(self) -> None:
+        _require_flags(random=self.random)
+        if self.frame is None and not self.random:
+            raise InputError(
+                "EstimatedMeans(None) needs random=True. "
+                "To use the sample's covariates as they are, use SampleCovariates()."
+            )
+        _snapshot(self, "frame", "The frame of estimated means")
+
+    def __repr__(self) -> str:
+        source = "None" if self.frame is None else f"<{len(self.frame):,} rows>"
+        return (
+            f"EstimatedMeans({source}, n={repr(self.n) if isinstance(self.n, str | int | float) else '<array>'}, "
+            f"random={self.random})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampleCovariates:
+    """The sample's own covariates stand for each area's.
+
+    Parameters
+    ----------
+    extra
+        More rows of covariates, without a response.
+    weights
+        Each row's share of its area. With `extra`, a column that both tables have.
+
+    Examples
+    --------
+    >>> model = gs.fit("api00 ~ meals + (1|county)", gs.datasets.california_sample())
+    >>> len(gs.small_area(model, gs.SampleCovariates(weights="weight")).table)
+    38
+    """
+
+    extra: Data | None = None
+    weights: Column | None = None
+
+    def __post_init__(self) -> None:
+        _snapshot(self, "extra", "The extra rows")
+        if self.extra is not None and not isinstance(self.weights, str | None):
+            raise InputError(
+                "With extra rows, weights must name a column that the sample and the extra rows both have."
+            )
+
+    def __repr__(self) -> str:
+        extra = "None" if self.extra is None else f"<{len(self.extra):,} rows>"
+        return (
+            f"SampleCovariates({extra}, "
+            f"weights={repr(self.weights) if isinstance(self.weights, str | None) else '<array>'})"
+        )

@@ -1,0 +1,1 @@
+"""Compiling, workers, random streams, muting, limits and array aliases."""

@@ -1,0 +1,1 @@
+"""The survey's design, and estimates from it alone."""
