@@ -102,7 +102,7 @@ def _plain_array(array: Any) -> Any:
     if isinstance(dtype, pd.StringDtype) or dtype.kind == "U":
         codes, labels = pd.factorize(array)
         return _tagged("text", codes=codes.astype(np.int32), labels=list(labels), nullable=dtype.na_value is pd.NA)
-    if dtype.na_value is pd.NA and dtype.kind in "iufb":
+    if getattr(dtype, "na_value", None) is pd.NA and dtype.kind in "iufb":
         values = array.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return _tagged("masked", values=values, missing=np.asarray(array.isna()))
     return _plain(np.asarray(array))
