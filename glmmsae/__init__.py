@@ -28,12 +28,13 @@ if TYPE_CHECKING:
         SingularFitWarning,
         UncertaintyWarning,
     )
-    from glmmsae.indicators import Gini, Headcount, PovertyGap, Quantile
+    from glmmsae.indicators import FGT, Gini, Headcount, PovertyGap, Quantile, QuintileShare
     from glmmsae.io.reading import read_table
     from glmmsae.io.writing import write_table
     from glmmsae.mixed.fitting import fit, glmer, glmer_nb, lmer
     from glmmsae.mixed.results import MixedResults, anova
     from glmmsae.population.sources import AreaMeans, Census, EstimatedMeans, SampleCovariates
+    from glmmsae.survey.design import SurveyDesign
     from glmmsae.survey.direct import direct_estimates
     from glmmsae.transforms import Arcsin, BoxCox, Log, Logit
     from glmmsae.version import __version__
@@ -45,7 +46,8 @@ _NAMES = {
     "area_level.two_level": ("TwoLevelModel", "TwoLevelResults"),
     "survey.direct": ("direct_estimates",),
     "areas.estimate": ("small_area",),
-    "indicators": ("Gini", "Headcount", "PovertyGap", "Quantile"),
+    "indicators": ("FGT", "Gini", "Headcount", "PovertyGap", "Quantile", "QuintileShare"),
+    "survey.design": ("SurveyDesign",),
     "population.sources": ("AreaMeans", "Census", "EstimatedMeans", "SampleCovariates"),
     "areas.result": ("SmallAreaResults",),
     "errors": (

@@ -33,9 +33,10 @@ LinkName = Literal[
 ]
 TransformName = Literal["log", "boxcox", "logit", "arcsin"]
 Contrast = Literal["treatment", "sum", "helmert", "poly", "SAS"] | ArrayLike
-IndicatorName = Literal["mean", "total", "gini"]
+IndicatorName = Literal["mean", "total", "rate", "gini", "quintile_share"]
 MSEName = Literal[
     "auto",
+    "calibrated",
     "naive",
     "taylor",
     "bootstrap",
@@ -52,4 +53,6 @@ MSEName = Literal[
     "corrected_bootstrap",
     "residual_bootstrap",
 ]
-IntervalName = Literal["auto", "wald", "percentile", "pivot", "double_percentile", "double_pivot", "student"]
+IntervalName = Literal[
+    "auto", "calibrated", "wald", "percentile", "pivot", "double_percentile", "double_pivot", "student"
+]

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
+_record: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -55,10 +56,22 @@ class UncertaintyWarning(GlmmsaeWarning):
     """An MSE or interval needed a fallback, or rests on too few replicates."""
 
 
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Collects this thread's warnings, which are given as usual too."""
+    token = _record.set(messages := [])
+    try:
+        yield messages
+    finally:
+        _record.reset(token)
+
+
 def warn(message: str, category: type[GlmmsaeWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     if is_muted(category):
         return
+    if (record := _record.get()) is not None and message not in record:
+        record.append(message)
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

@@ -1,7 +1,8 @@
 """What is estimated for each area."""
 
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from glmmsae.arguments import IndicatorName
 from glmmsae.errors import InputError, listing, require_choice
 from glmmsae.runtime.arrays import Floats
 
-AVERAGE, SUM, OTHER = "average", "sum", "other"  # how areas' values combine into a region's
+# How areas' values combine into a region's: by population, by adding, by exposure, or not at all.
+AVERAGE, SUM, RATE, OTHER = "average", "sum", "rate", "other"
 
 
 def _require_number(name: str, value: Any, low: float, high: float, wanted: str) -> None:
@@ -32,13 +34,13 @@ class Indicator:
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return response
 
-    def of_unit(self, y: Floats) -> Floats:
+    def of_unit(self, y: Floats, columns: Mapping[str, Floats]) -> Floats:
         """The unit's value, where the indicator is a mean or total of such values."""
         return y
 
     def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
-        """The value for each row of `y`, which holds an area's units in ascending order."""
-        return np.average(self.of_unit(y), axis=-1, weights=weights)
+        """The value of any other indicator. The last axis holds an area's units in ascending order."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,21 @@ class Total(Indicator):
 
 
 @dataclass(frozen=True)
+class Rate(Indicator):
+    """A count's total over the total exposure."""
+
+    name: ClassVar[str] = "rate"
+    combines: ClassVar[str] = RATE
+
+
+@dataclass(frozen=True)
 class Headcount(Indicator):
     """The share of units below a poverty line.
 
     Parameters
     ----------
     line
-        On the response's own scale.
+        On the response's own scale: a number, or the name of a column that holds each row's line.
 
     Examples
     --------
@@ -67,21 +77,34 @@ class Headcount(Indicator):
     0.75
     """
 
-    line: float
+    line: float | str
     name: ClassVar[str] = "headcount"
 
     def __post_init__(self) -> None:
-        _require_number("A poverty line", self.line, -math.inf, math.inf, "a finite number")
+        if not isinstance(self.line, str):
+            low, wanted = (0.0, "a positive number") if self.exponent else (-math.inf, "a finite number")
+            _require_number(f"The {self.name}'s line", self.line, low, math.inf, f"{wanted} or a column's name")
+
+    @property
+    def exponent(self) -> float:
+        """The power of the relative shortfall (Foster, Greer and Thorbecke)."""
+        return 0.0
 
     @property
     def label(self) -> str:
-        return f"{self.name}({self.line:.15g})"
+        return f"{self.name}({self.line if isinstance(self.line, str) else format(self.line, '.15g')})"
+
+    def line_in(self, columns: Mapping[str, Floats]) -> Any:
+        return columns[self.line] if isinstance(self.line, str) else self.line
 
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
-        return 0.0, 1.0
+        if self.exponent == 0 or isinstance(self.line, str):
+            return 0.0, 1.0 if self.exponent == 0 or response[0] >= 0 else np.inf
+        return 0.0, max(1 - response[0] / self.line, 0.0) ** self.exponent
 
-    def of_unit(self, y: Floats) -> Floats:
-        return (y < self.line).astype(np.float64)
+    def of_unit(self, y: Floats, columns: Mapping[str, Floats]) -> Floats:
+        line = self.line_in(columns)
+        return np.maximum(1 - y / line, 0.0) ** self.exponent if self.exponent else (y < line).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -101,19 +124,49 @@ class PovertyGap(Headcount):
 
     name: ClassVar[str] = "poverty_gap"
 
+    @property
+    def exponent(self) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class FGT(Headcount):
+    """The Foster-Greer-Thorbecke index: the mean of the relative shortfall to a power.
+
+    Parameters
+    ----------
+    line
+        As in `Headcount`.
+    alpha
+        0 gives the headcount, 1 the gap, and 2 the severity of poverty.
+
+    Examples
+    --------
+    >>> gs.direct_estimates("y", {"y": [2, 6], "a": [1, 1]}, "a", indicator=gs.FGT(4, 2))["direct"].item()
+    0.125
+    """
+
+    alpha: float
+
     def __post_init__(self) -> None:
-        _require_number("A poverty gap's line", self.line, 0, math.inf, "a positive number")
+        _require_number("FGT's alpha", self.alpha, -1e-300, 20, "from 0 to below 20")
+        super().__post_init__()
 
-    def limits(self, response: tuple[float, float]) -> tuple[float, float]:
-        return 0.0, max(1 - response[0] / self.line, 0.0)
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"fgt{self.alpha:g}"
 
-    def of_unit(self, y: Floats) -> Floats:
-        return np.maximum(1 - y / self.line, 0.0)
+    @property
+    def exponent(self) -> float:
+        return float(self.alpha)
 
 
 @dataclass(frozen=True)
 class Quantile(Indicator):
-    """A quantile of the area's units, interpolated as R's and numpy's default is.
+    """A quantile of the area's units.
+
+    It is interpolated as R's and numpy's default is. With weights it is the smallest value whose share reaches `q`,
+    as in R's survey package.
 
     Parameters
     ----------
@@ -139,11 +192,9 @@ class Quantile(Indicator):
 
     def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
         if weights is not None:
-            # The smallest value whose weighted share reaches q, as R's survey package gives.
-            return y[
-                ...,
-                min(int(np.searchsorted(np.cumsum(weights), self.q * weights.sum() * (1 - 1e-12))), len(weights) - 1),
-            ]
+            reached = np.cumsum(weights, axis=-1)
+            rank = (reached < self.q * reached[..., -1:] * (1 - 1e-12)).sum(axis=-1, keepdims=True)
+            return np.take_along_axis(y, rank, axis=-1)[..., 0]
         position = self.q * (y.shape[-1] - 1)
         below = y[..., math.floor(position)]
         return below + position % 1 * (y[..., math.ceil(position)] - below)
@@ -166,16 +217,40 @@ class Gini(Indicator):
         return (0.0, 1.0) if response[0] >= 0 else (-np.inf, np.inf)
 
     def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
-        shares = np.full(y.shape[-1], 1 / y.shape[-1]) if weights is None else weights / weights.sum()
+        shares = np.full(y.shape[-1], 1 / y.shape[-1]) if weights is None else weights / weights.sum(-1, keepdims=True)
         with np.errstate(all="ignore"):
-            return y @ (shares * (2 * np.cumsum(shares) - shares - 1)) / (y @ shares)
+            return np.vecdot(y, shares * (2 * np.cumsum(shares, axis=-1) - shares - 1)) / np.vecdot(y, shares)
+
+
+@dataclass(frozen=True)
+class QuintileShare(Indicator):
+    """The total of the units above the 80% quantile, over that of the units at or below the 20% one.
+
+    Examples
+    --------
+    >>> data = {"y": [2, 3, 4, 5, 9], "a": [1] * 5}
+    >>> gs.direct_estimates("y", data, "a", indicator=gs.QuintileShare())["direct"].item()
+    4.5
+    """
+
+    name: ClassVar[str] = "quintile_share"
+    combines: ClassVar[str] = OTHER
+
+    def limits(self, response: tuple[float, float]) -> tuple[float, float]:
+        return (0.0 if response[0] >= 0 else -np.inf), np.inf
+
+    def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
+        low, high = (Quantile(q).of_area(y, weights)[..., None] for q in (0.2, 0.8))
+        amounts = y if weights is None else y * weights
+        with np.errstate(all="ignore"):
+            return (amounts * (y > high)).sum(axis=-1) / (amounts * (y <= low)).sum(axis=-1)
 
 
 @dataclass(frozen=True)
 class Custom(Indicator):
     """A user's function: of an area's units in a unit-level model, of the area's value in an area-level one."""
 
-    function: Callable[[Floats], Any]
+    function: Callable[..., Any]
     position: int
     combines: ClassVar[str] = OTHER
 
@@ -188,19 +263,33 @@ class Custom(Indicator):
     def label(self) -> str:
         return f"{self.name}_{self.position + 1}"
 
+    @property
+    def takes_weights(self) -> bool:
+        try:
+            return "weights" in inspect.signature(self.function).parameters
+        except (TypeError, ValueError):
+            return False
+
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return -np.inf, np.inf
 
     def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
-        if weights is not None:
+        rows = y.reshape(-1, y.shape[-1])
+        if self.takes_weights:
+            each = np.broadcast_to(1.0 if weights is None else weights, y.shape).reshape(rows.shape)
+            found = [self.function(row.copy(), weights=own.copy()) for row, own in zip(rows, each, strict=True)]
+        elif weights is None:
+            found = [self.function(row.copy()) for row in rows]
+        else:
             return np.full(y.shape[:-1], np.nan)
-        values = np.array([self.function(row.copy()) for row in y.reshape(-1, y.shape[-1])])
+        values = np.array(found)
         if values.dtype.kind not in "iufb" or values.size != len(values):
             raise InputError(f"The indicator {self.name!r} must return one number for an area's values.")
         return values.astype(np.float64).reshape(y.shape[:-1])
 
 
-_BY_NAME = {"mean": Mean, "total": Total, "gini": Gini}
+IndicatorArgument = IndicatorName | Indicator | Callable[..., Any]
+_BY_NAME = {"mean": Mean, "total": Total, "rate": Rate, "gini": Gini, "quintile_share": QuintileShare}
 
 
 def as_indicators(given: Any) -> list[Indicator]:
@@ -226,4 +315,7 @@ def indicator_names(indicators: Sequence[Indicator]) -> list[str]:
     ]
 
 
-IndicatorArgument = IndicatorName | Indicator | Callable[..., Any]
+def line_columns(indicators: Sequence[Indicator]) -> list[str]:
+    """The columns that hold poverty lines."""
+    lines = (item.line for item in indicators if isinstance(item, Headcount))
+    return list(dict.fromkeys(line for line in lines if isinstance(line, str)))

@@ -10,12 +10,14 @@ from glmmsae.uncertainty.bootstrap import (
     Telescoping,
     TelescopingTaylor,
 )
+from glmmsae.uncertainty.calibrated import Calibrated
 from glmmsae.uncertainty.corrected import CorrectedBootstrap, ResidualBootstrap
 from glmmsae.uncertainty.jackknife import ApproximateJackknife, Jackknife, WeightedJackknife
 from glmmsae.uncertainty.method import Method
 from glmmsae.uncertainty.tilted import Tilted
 
 _METHODS: tuple[type[Method], ...] = (
+    Calibrated,
     Naive,
     Taylor,
     Bootstrap,

@@ -10,6 +10,8 @@ from scipy import special
 from glmmsae.errors import InputError, require_choice
 from glmmsae.runtime.arrays import Floats
 
+CEILING = 10.0
+
 
 @dataclass(frozen=True)
 class BoxCox:
@@ -33,7 +35,10 @@ class BoxCox:
     POWER_RANGE: ClassVar[tuple[float, float]] = (-1.0, 2.0)
 
     def __post_init__(self) -> None:
-        for name, value in (("lam", 0.0 if self.lam is None else self.lam), ("shift", self.shift)):
+        estimated = "shift" if isinstance(self, Log) else "lam"
+        for name, value in (("lam", self.lam), ("shift", self.shift)):
+            if value is None and name == estimated:
+                continue
             if not isinstance(value, int | float | np.number) or not math.isfinite(value):
                 raise InputError(f"A transform's {name} must be a finite number; got {value!r}.")
 
@@ -59,7 +64,7 @@ class Log(BoxCox):
     Parameters
     ----------
     shift
-        It must make every response positive.
+        It must make every response positive. None estimates it, and again in every replicate.
 
     Examples
     --------
@@ -67,11 +72,24 @@ class Log(BoxCox):
     0.0
     """
 
-    def __init__(self, shift: float = 0.0) -> None:
-        super().__init__(0.0, shift)
+    def __init__(self, shift: float | None = 0.0) -> None:
+        super().__init__(0.0, shift)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         return f"Log(shift={self.shift!r})"
+
+
+@dataclass(frozen=True)
+class _Bounded(BoxCox):
+    """Its fields may be arrays, for a batch of transforms."""
+
+    ceiling: Any = math.inf
+
+    def __post_init__(self) -> None:
+        pass
+
+    def inverse(self, t: Floats) -> Floats:
+        return np.minimum(super().inverse(t), self.ceiling)
 
 
 @dataclass(frozen=True)
@@ -125,9 +143,10 @@ _BY_NAME: dict[str, Transform] = {"log": Log(), "boxcox": BoxCox(), "logit": Log
 def inverse_box_cox(t: Any, lam: Any) -> Floats:
     """Beyond the transform's range this gives the limit: 0 for a positive power, infinity for a negative one."""
     with np.errstate(all="ignore"):
-        if np.ndim(lam) == 0 and lam == 0:
+        if not np.any(lam):
             return np.exp(t)
-        return np.exp(np.where(lam == 0, t, np.log1p(np.maximum(lam * t, -1.0)) / lam))
+        lam = np.where(lam == 0, 1e-30, lam)
+        return np.exp(np.log1p(np.maximum(lam * t, -1.0)) / lam)
 
 
 def as_transform(transform: Any) -> Transform | None:
@@ -140,3 +159,32 @@ def as_transform(transform: Any) -> Transform | None:
 def outside_domain(transform: Transform, y: Floats) -> Any:
     low, high = transform.limits
     return (y < low) | (y > high) if isinstance(transform, Arcsin) else (y <= low) | (y >= high)
+
+
+def has_unknown(transform: Transform | None) -> bool:
+    """Whether a power or a shift is to be estimated."""
+    return isinstance(transform, BoxCox) and (transform.lam is None or transform.shift is None)
+
+
+def filled_in(transform: Transform | None, value: float) -> Transform | None:
+    """The transform with this value for its unknown, if it has one."""
+    if not isinstance(transform, BoxCox) or not has_unknown(transform):
+        return transform
+    return BoxCox(float(value), transform.shift) if transform.lam is None else Log(float(value))
+
+
+def bounded(transform: Transform | None, largest: float, unknown: Any = None) -> Transform | None:
+    """Under a negative power a normal variable reaches the transform's pole, and the mean is infinite. Values are
+    then held below CEILING times the `largest` one observed. `unknown` fills in the power or the shift."""
+    if not isinstance(transform, BoxCox):
+        return transform
+    lam, shift = (unknown if value is None else value for value in (transform.lam, transform.shift))
+    return _Bounded(lam, shift, np.where(lam < 0, CEILING * (largest + shift) - shift, np.inf))
+
+
+def ends(transform: Transform) -> tuple[Any, Any]:
+    """The values on the model's scale past which the inverse is constant."""
+    if not isinstance(transform, BoxCox):
+        return (0.0, np.pi / 2) if isinstance(transform, Arcsin) else (-np.inf, np.inf)
+    top = getattr(transform, "ceiling", np.inf) + transform.shift
+    return special.boxcox(0.0, transform.lam), special.boxcox(top, transform.lam)

@@ -28,7 +28,7 @@ from glmmsae.report.model_tables import coefficient_table
 from glmmsae.report.text import Summary, Table
 from glmmsae.runtime.arrays import Bools, Floats, floats
 from glmmsae.storage import stored
-from glmmsae.transforms import Arcsin, BoxCox, Transform, as_transform, outside_domain
+from glmmsae.transforms import Arcsin, BoxCox, Transform, as_transform, has_unknown, outside_domain
 
 _UNSAMPLED = "mark the area unsampled by a missing response"
 
@@ -154,8 +154,10 @@ class FayHerriotModel:
 
     def _on_model_scale(self) -> tuple[Floats, Floats]:
         transform, direct, given = self.transform, self.direct, self.given
-        if isinstance(transform, BoxCox) and transform.lam is None:
-            raise InputError("fay_herriot cannot estimate a Box-Cox power. Give BoxCox(lam=).")
+        if has_unknown(transform):
+            raise InputError(
+                "fay_herriot cannot estimate a Box-Cox power or a shift. Give BoxCox(lam=) or Log(shift=)."
+            )
         if transform is not None:
             remedy = (
                 "Use Log(shift=) or no transform"

@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, special
 
 from glmmsae.area_level import formulas
@@ -12,12 +13,14 @@ from glmmsae.area_level.targets import Target
 from glmmsae.engines.variance_search import Regression
 from glmmsae.errors import InputError, UncertaintyWarning, listing, warn
 from glmmsae.indicators import Custom, Mean, indicator_names
+from glmmsae.io.labels import chosen_positions
 from glmmsae.runtime.arrays import Floats, Ints, ratio
 from glmmsae.runtime.random_streams import uniforms
+from glmmsae.transforms import bounded
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.distributions import Quantiles
-from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, Streams
-from glmmsae.uncertainty.request import Request, Rows
+from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, SampleSide, Streams
+from glmmsae.uncertainty.request import Request, Rows, SetUp
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,31 @@ class FayHerriotProblem(Problem):
         self.lower_bounds = np.append(np.full(len(self.columns), -np.inf), 0.0)
         self.block_size = protocol.block_size_for(len(model.y))
         # Half the standard error of the estimate at zero (Wang and Fuller, as Erciulescu 2015 uses it).
-        self.floor = (
-            np.sqrt(0.5 / ((self.regression.slope / self.regression.base) ** 2).sum()) if floor is None else floor
-        )
+        self.floor = float(np.sqrt(self._robust_variance(np.zeros((1, 1)))[0, 0]) / 2) if floor is None else floor
         self.at_floor = results._t <= self.floor and self.floor > 0
         self.quantiles: tuple[Quantiles, Quantiles] = (special.ndtri, special.ndtri)
         self.residuals: tuple[Floats, Floats] | None = None
         has_taylor = all(target.is_linear or (target.is_exponential and predictor != "plugin") for target in targets)
         linear = len(targets) == 1 and targets[0].is_linear
-        offered = {protocol.TAYLOR: has_taylor, protocol.LINEAR_FAY_HERRIOT: linear}
-        self.capabilities = frozenset(
-            [protocol.RESAMPLING, protocol.TERMS, protocol.FAY_HERRIOT, *filter(offered.get, offered)]
-        )
+        offered = {
+            protocol.TAYLOR: has_taylor,
+            protocol.CONDITIONAL_TAYLOR: linear,
+            protocol.LINEAR_FAY_HERRIOT: linear,
+            protocol.RESIDUALS: linear,
+        }
+        always = [protocol.RESAMPLING, protocol.TERMS, protocol.PERTURBABLE, protocol.FAY_HERRIOT]
+        self.capabilities = frozenset([*always, *filter(offered.get, offered)])
+
+    def _robust_variance(self, t: Floats) -> Floats:
+        regression = self.regression
+        return protocol.variance_of_variance(
+            regression.slope / (regression.base + t * regression.slope), len(self.columns)
+        )[:, None]
+
+    def sample_side(self, samples: AreaSample, with_variance: bool) -> SampleSide:
+        y = np.where(self.is_sampled, samples.y + self.offset, np.nan)
+        direct = [y * np.nan if target.function else target(y) for target in self.targets]
+        return SampleSide(direct=np.hstack(direct))
 
     def _shrinkage(self, t: Floats) -> formulas.Shrinkage:
         return formulas.shrinkage(t, self.variances, self.is_sampled, self.regression.known_area_variance)
@@ -107,25 +123,33 @@ class FayHerriotProblem(Problem):
         covariance = self.regression.beta_covariance(t)
         eta_variance = self._eta_variance(covariance)
         bias, variance = (part[:, None] for part in self.regression.moments(t, covariance))
-        rise = self._shrinkage(protocol.guarded_variance(t[:, None], variance)).g1 - s.g1
-        leading, naive, taylor, guard = [], [], [], []
+        rise = (
+            self._shrinkage(
+                protocol.guarded_variance(t[:, None], np.maximum(variance, self._robust_variance(t[:, None])))
+            ).g1
+            - s.g1
+        )
+        each = []
         for target, point in zip(self.targets, points, strict=True):
-            if protocol.TAYLOR not in self.capabilities:
-                found = target.moments(centre, s.g1 + 1e-9 * eta_variance)
-                leading.append(found.variance + (point - found.mean) ** 2)
-                naive.append(leading[-1] + ((1 - s.gamma) * found.slope) ** 2 * eta_variance)
-                guard.append(found.slope**2 * rise)
-                continue
-            if target.is_linear:
-                parts = formulas.linear_terms(s, eta_variance, bias, variance)
-            else:
-                parts = formulas.exponential_terms(s, eta, eta_variance, bias, variance)
-            leading.append(parts.g1)
-            guard.append(rise if target.is_linear else rise * np.exp(2 * centre + s.g1))
-            naive.append(parts.g1 + parts.g2)
-            taylor.append(self._corrected(naive[-1] + parts.g3, parts.excess, estimates is self.fitted))
-        joined = [_joined(part, centre.shape) if part else None for part in (leading, naive, taylor, guard)]
-        return Predictions(_joined(points, centre.shape), truth, *joined)
+            found = target.moments(centre, s.g1 + 1e-9 * eta_variance * (not target.is_linear))
+            leading = found.variance + (point - found.mean) ** 2
+            naive, guard = leading + ((1 - s.gamma) * found.slope) ** 2 * eta_variance, found.slope**2 * rise
+            parts = {"leading": leading, "naive": naive, "guard": guard}
+            if protocol.TAYLOR in self.capabilities:
+                averaged = (
+                    formulas.linear_terms(s, eta_variance, bias, variance)
+                    if target.is_linear
+                    else formulas.exponential_terms(s, eta, eta_variance, bias, variance)
+                )
+                parts |= {"leading": averaged.g1, "naive": averaged.g1 + averaged.g2}
+                parts["taylor"] = self._corrected(
+                    parts["naive"] + averaged.g3, averaged.excess, estimates is self.fitted
+                )
+                if not target.is_linear:  # Slud and Maiti's terms are averages over the data
+                    parts["own"] = naive + guard
+            each.append(parts)
+        joined = {name: _joined([parts[name] for parts in each], centre.shape) for name in each[0]}
+        return Predictions(_joined(points, centre.shape), truth, **joined)
 
     def _point(self, target: Target, s: formulas.Shrinkage, eta: Floats, centre: Floats) -> Floats:
         if self.predictor == "plugin" or target.is_linear:
@@ -229,7 +253,7 @@ def refuse_unit_level_arguments(request: Request, area: str | None) -> None:
         raise InputError(f"area={request.area!r} differs from the fit's. Give area= when fitting the model.")
 
 
-def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> tuple[Problem, Rows]:
+def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> SetUp:
     model, indicators = results.model, request.indicators
     refuse_unit_level_arguments(request, model.call["area"])
     if others := [item.name for item in indicators if not isinstance(item, Mean | Custom)]:
@@ -237,7 +261,8 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> tuple[Pr
             f"The indicator {listing(others)} needs units, which a Fay-Herriot model lacks. Use 'mean', which is the "
             "quantity that the direct estimates measure, or a function of it."
         )
-    targets = [Target(model.transform, item.function if isinstance(item, Custom) else None) for item in indicators]
+    transform = bounded(model.transform, np.nanmax(model.direct))
+    targets = [Target(transform, item.function if isinstance(item, Custom) else None) for item in indicators]
     m = len(model.y)
     response = (-np.inf, np.inf) if model.transform is None else model.transform.limits
     low, high = np.repeat([item.limits(response) for item in indicators], m, axis=0).T
@@ -253,7 +278,7 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> tuple[Pr
             with np.errstate(all="ignore"):
                 direct[j, model.sampled] = Target(None, target.function)(model.direct[model.sampled])
     combines = [item.combines for item in indicators]
-    return problem, Rows(
+    rows = Rows(
         areas=model.labels,
         indicators=indicator_names(indicators),
         combines=combines,
@@ -262,3 +287,11 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> tuple[Pr
         direct=direct.ravel(),
         direct_se=errors.ravel(),
     )
+    return SetUp(problem=problem, rows=rows, shown=shown_areas(request, model.labels))
+
+
+def shown_areas(request: Request, labels: pd.Index) -> Ints | None:
+    if request.areas is None:
+        return None
+    codes, distinct = pd.factorize(labels)
+    return np.flatnonzero(np.isin(codes, chosen_positions(request.areas, distinct.tolist(), "the areas")))

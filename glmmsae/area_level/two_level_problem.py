@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special
 
-from glmmsae.area_level.fay_herriot_problem import AreaSample, refuse_unit_level_arguments
+from glmmsae.area_level.fay_herriot_problem import AreaSample, refuse_unit_level_arguments, shown_areas
 from glmmsae.area_level.two_level import Columns, Posterior, TwoLevelResults, subset
 from glmmsae.errors import InputError, SingularFitWarning, muted
 from glmmsae.indicators import AVERAGE, Mean
@@ -13,13 +13,13 @@ from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.runtime.random_streams import stream
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, Streams, rows_of
-from glmmsae.uncertainty.request import Request, Rows
+from glmmsae.uncertainty.request import Request, Rows, SetUp
 
 _AVERAGING_DRAWS = 256
 
 
 class TwoLevelProblem(Problem):
-    capabilities = frozenset([protocol.RESAMPLING, protocol.TERMS])
+    capabilities = frozenset([protocol.RESAMPLING, protocol.TERMS, protocol.PERTURBABLE])
     block_size = 10
 
     def __init__(self, results: TwoLevelResults) -> None:
@@ -101,7 +101,7 @@ class TwoLevelProblem(Problem):
         return Predictions(leading, leading=leading)
 
 
-def set_up_two_level(results: TwoLevelResults, request: Request) -> tuple[Problem, Rows]:
+def set_up_two_level(results: TwoLevelResults, request: Request) -> SetUp:
     refuse_unit_level_arguments(request, results.area)
     if request.predictor != "mmse" or request.indicators != [Mean()]:
         raise InputError(
@@ -110,7 +110,7 @@ def set_up_two_level(results: TwoLevelResults, request: Request) -> tuple[Proble
         )
     model, blank = results.model, np.full(len(results.y), np.nan)
     direct = blank if model.direct is None else np.asarray(model.direct(results.y, results.data), dtype=np.float64)
-    return TwoLevelProblem(results), Rows(
+    rows = Rows(
         areas=results.labels,
         indicators=["mean"],
         combines=[AVERAGE],
@@ -119,3 +119,4 @@ def set_up_two_level(results: TwoLevelResults, request: Request) -> tuple[Proble
         direct=direct,
         direct_se=blank,
     )
+    return SetUp(problem=TwoLevelProblem(results), rows=rows, shown=shown_areas(request, results.labels))

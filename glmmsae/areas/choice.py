@@ -7,7 +7,7 @@ from glmmsae import interval, mse
 from glmmsae.errors import InputError, listing, require_choice
 from glmmsae.uncertainty.intervals import Interval
 from glmmsae.uncertainty.method import Method
-from glmmsae.uncertainty.protocol import TAYLOR
+from glmmsae.uncertainty.protocol import CONDITIONAL_TAYLOR, TAYLOR, TERMS
 
 
 def _option(argument: str, value: Any, classes: Mapping[str, type]) -> Any:
@@ -31,11 +31,11 @@ def choose(
     mse_given: Any, interval_given: Any, capabilities: frozenset[str], can_store: bool
 ) -> tuple[Method | None, Interval | None]:
     """`can_store` is whether the replicates would fit in memory."""
-    has_taylor = TAYLOR in capabilities
     if mse_given == "auto":
-        mse_given = mse.Taylor() if has_taylor else mse.Bootstrap()
+        taylor_suffices = CONDITIONAL_TAYLOR in capabilities or (TAYLOR in capabilities and not can_store)
+        mse_given = mse.Taylor() if taylor_suffices else mse.Calibrated() if TERMS in capabilities else mse.Bootstrap()
     if interval_given == "auto":
-        interval_given = interval.Pivot() if has_taylor else interval.Percentile()
+        interval_given = interval.Calibrated() if TERMS in capabilities else interval.Percentile()
         interval_given = interval_given if can_store or mse_given is None else interval.Wald()
     known: Mapping[str, Any]
     for argument, chosen, known in (("mse", mse_given, mse.BY_NAME), ("interval", interval_given, interval.BY_NAME)):

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from glmmsae.area_level.fay_herriot import FayHerriotResults
+from glmmsae.areas.agreement import brown_tests, mse_checks
 from glmmsae.areas.findings import Findings
+from glmmsae.errors import GlmmsaeWarning, muted
 from glmmsae.mixed.results import MixedResults
 from glmmsae.report.text import Summary, Table, frame_table
 from glmmsae.runtime.arrays import Floats, ratio
@@ -23,6 +24,8 @@ class Diagnostics:
     cv_gain: pd.DataFrame
     normality: pd.DataFrame
     covariates: pd.DataFrame | None
+    mse_check: pd.DataFrame | None = None
+    moran: pd.DataFrame | None = None
 
     def summary(self) -> Summary:
         titles = (
@@ -30,9 +33,13 @@ class Diagnostics:
             "Median coefficient of variation, over areas where both are defined:",
             "Normality (Shapiro-Wilk):",
             "Covariate means in the sample and the population:",
+            "The average stated MSE beside its estimate from the direct ones (a small p-value says it is too small):",
+            "Moran's I of the residuals (a small p-value says that neighbours are alike):",
         )
         parts: list[str | Table] = []
-        for title, frame in zip(titles, (self.brown, self.cv_gain, self.normality, self.covariates), strict=True):
+        for title, frame in zip(
+            titles, (self.brown, self.cv_gain, self.normality, self.covariates, self.mse_check, self.moran), strict=True
+        ):
             if frame is not None and len(frame):
                 parts += [title, frame_table(frame.reset_index(), digits=3), ""]
         return Summary(parts[:-1])
@@ -84,16 +91,15 @@ def _normality(values: Floats) -> dict[str, float]:
 
 
 def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
-    brown, gain = {}, {}
+    gain, replicated = {}, findings
+    if findings.with_replicates is not None and findings.mse is not None:
+        with muted(GlmmsaeWarning):  # they were given when the areas were estimated
+            replicated = findings.with_replicates()
+    found = replicated.evidence.replicates
+    brown, checks = ({} if found is None else test(findings, found.first) for test in (brown_tests, mse_checks))
     for name, table in estimates.groupby("indicator", sort=False):
-        # A direct variance of zero is an artefact of a small sample, and would swamp the statistic.
-        usable = table[(table["direct_se"] > 0) & table["mse"].notna()]
-        if len(usable):
-            statistic = (
-                (usable["direct"] - usable["estimate"]) ** 2 / (usable["direct_se"] ** 2 + usable["mse"])
-            ).sum()
-            brown[name] = {"statistic": statistic, "df": len(usable), "p_value": special.chdtrc(len(usable), statistic)}
-        usable = usable[(usable["direct"] != 0) & (usable["cv"] > 0) & np.isfinite(usable["cv"])]
+        # A direct variance of zero is an artefact of a small sample.
+        usable = table[(table["direct_se"] > 0) & (table["direct"] != 0) & (table["cv"] > 0) & np.isfinite(table["cv"])]
         if len(usable):
             direct = usable["direct_se"] / usable["direct"].abs()
             gain[name] = {
@@ -108,12 +114,18 @@ def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
         for name, values in standardised_values(findings.model).items()
         if len(values) > 2 and np.ptp(values) > 0
     }
-    frames = (
-        pd.DataFrame.from_dict(rows, orient="index").rename_axis(label)
-        for rows, label in ((brown, "indicator"), (gain, "indicator"), (normality, "values"))
-    )
     covariates = findings.rows.covariates
-    return Diagnostics(*frames, covariates=None if covariates is None else covariates.copy())  # type: ignore[misc]
+    return Diagnostics(
+        brown=_frame(brown, "indicator"),
+        cv_gain=_frame(gain, "indicator"),
+        normality=_frame(normality, "values"),
+        covariates=None if covariates is None else covariates.copy(),
+        mse_check=_frame(checks, "indicator"),
+    )
+
+
+def _frame(rows: dict[Any, dict[str, float]], label: str) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(label)
 
 
 def restore(state: dict[str, Any]) -> Diagnostics:

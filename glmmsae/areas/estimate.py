@@ -1,6 +1,8 @@
 """`small_area`: from a fitted model and a population to the table of estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -9,21 +11,25 @@ from glmmsae.area_level.fay_herriot import FayHerriotResults
 from glmmsae.area_level.fay_herriot_problem import set_up_fay_herriot
 from glmmsae.area_level.two_level import TwoLevelResults
 from glmmsae.area_level.two_level_problem import set_up_two_level
+from glmmsae.areas.agreement import warn_of_misfit
 from glmmsae.areas.choice import choose, interval_option, mse_option
 from glmmsae.areas.findings import Findings, Settings
 from glmmsae.areas.result import SmallAreaResults
 from glmmsae.arguments import Column, Executor, IntervalName, MSEName, Progress
-from glmmsae.errors import InputError, listing, require_choice, require_integer, require_level
-from glmmsae.indicators import Custom, IndicatorArgument, Mean, Total, as_indicators
+from glmmsae.errors import InputError, listing, recorded, require_choice, require_integer, require_level
+from glmmsae.indicators import Custom, IndicatorArgument, Mean, Rate, Total, as_indicators
 from glmmsae.mixed.results import MixedResults
 from glmmsae.population.sources import AreaMeans, Census, EstimatedMeans, SampleCovariates
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.workers import Workers
+from glmmsae.uncertainty.bootstrap import Bootstrap
+from glmmsae.uncertainty.calibrated_interval import Calibrated
+from glmmsae.uncertainty.corrected import ResidualBootstrap
 from glmmsae.uncertainty.intervals import Interval
 from glmmsae.uncertainty.method import Method
-from glmmsae.uncertainty.protocol import RESAMPLING, TAYLOR, Problem
-from glmmsae.uncertainty.replicates import Evidence, Plan, collect_replicates, fits_in_memory, start_bootstrap
-from glmmsae.uncertainty.request import Request, Rows
+from glmmsae.uncertainty.protocol import FAY_HERRIOT, RESAMPLING, TAYLOR, TERMS
+from glmmsae.uncertainty.replicates import Evidence, Plan, collect_replicates, fits_in_memory, mapped, start_bootstrap
+from glmmsae.uncertainty.request import Request, SetUp
 from glmmsae.uncertainty.runner import Runner
 from glmmsae.unit_level.setup import set_up_unit_level
 
@@ -46,6 +52,7 @@ def small_area(
     progress: Progress = "auto",
     variance_floor: float | Literal["auto"] = "auto",
     draws: int = 200,
+    areas: Iterable[Any] | None = None,
 ) -> SmallAreaResults:
     """Estimate every area, with an MSE and an interval.
 
@@ -56,7 +63,8 @@ def small_area(
     population
         What is known of the units' covariates. None stands for `SampleCovariates()`. Area-level models take none.
     area
-        The column that names the areas; by default the model's only grouping factor.
+        The column that names the areas; by default the model's only grouping factor besides a declared cluster.
+        It may be one that only the census has.
     predictor
         "mmse" is the conditional mean, and "plugin" uses the conditional modes. "ratio" is for transformed Fay-Herriot
         models: the back-transform times the ratio that removes its bias.
@@ -72,15 +80,19 @@ def small_area(
     seed
         It alone decides the random numbers, whatever `n_jobs` or `executor` is.
     survey_weights
-        For the columns `direct` and `direct_se` only.
+        For the columns `direct` and `direct_se` only. To weight the model, give `fit` a design.
     n_jobs, executor
         Threads (by default, all cores); or a `concurrent.futures` executor or Dask `Client` to run the work.
     progress
         "auto" shows a bar in a terminal or notebook.
     variance_floor
-        The least area variance from which replicates are drawn.
+        The least area variance from which replicates are drawn. "auto" is half its standard error at zero, which other
+        random terms get too; 0 lifts every floor.
     draws
-        Simulated populations per area, for quantiles, the Gini coefficient and functions.
+        Simulated populations per area: for functions, and for the quantiles and inequality of areas of up to 500
+        unobserved units.
+    areas
+        The labels of the areas to estimate, if not all. A census then needs no others.
 
     Examples
     --------
@@ -92,10 +104,10 @@ def small_area(
     require_choice("predictor", predictor, ("mmse", "plugin", "ratio"))
     method, bounds, level = mse_option(mse), interval_option(interval), require_level(level)
     replicates, seed = require_integer("replicates", replicates, 2), require_integer("seed", seed, 0)
-    workers = Workers(n_jobs, executor, progress)
     request = Request(
         population=population,
         area=area,
+        areas=_labels(areas),
         predictor=predictor,
         indicators=as_indicators(indicator),
         survey_weights=survey_weights,
@@ -103,68 +115,108 @@ def small_area(
         linearise=getattr(method, "linearise", "posterior"),
         draws=require_integer("draws", draws, 2, 1_000_000),
         seed=seed,
+        with_errors=method is not None or bounds is not None,
     )
-    problem, rows = _set_up(model, request)
-    method, bounds = choose(method, bounds, problem.capabilities, fits_in_memory(replicates, len(rows.direct)))
+    workers = Workers(n_jobs, executor, progress)
+    with recorded() as warnings:
+        set_up = _set_up(model, request)
+        targets = len(set_up.rows.direct)
+        method, bounds = choose(method, bounds, set_up.problem.capabilities, fits_in_memory(replicates, targets))
+        settings = Settings(
+            predictor=predictor,
+            mse=method,
+            interval=bounds,
+            level=level,
+            replicates=replicates,
+            seed=seed,
+            variance_floor=float(set_up.problem.floor),
+            linearise=request.linearise,
+            population="None" if population is None else repr(population),
+            arguments=_typed(request),
+            notes=set_up.notes,
+        )
+        findings = _find(model, set_up, settings, workers)
+        warn_of_misfit(findings)
+        table = findings.table()
+    return SmallAreaResults(replace(findings, settings=replace(settings, warnings=tuple(warnings))), table)
+
+
+def _find(model: Any, set_up: SetUp, settings: Settings, workers: Workers) -> Findings:
+    problem, method, bounds = set_up.problem, settings.mse, settings.interval
     plan = (Plan() if method is None else method.plan()).joined(Plan() if bounds is None else bounds.plan())
-    runner = Runner(problem, workers, replicates, seed)
-    evidence = _gather(runner, plan, method is not None and method.needs != RESAMPLING, rows)
-    found = None if method is None else method.compute(evidence, runner)
-    if found is not None:
-        _require_finite("MSE", found.values, rows)
-    shown = "None" if population is None else repr(population)
-    settings = Settings(
-        predictor=predictor,
-        mse=method,
-        interval=bounds,
-        level=level,
-        replicates=replicates,
-        seed=seed,
-        variance_floor=float(problem.floor),
-        linearise=request.linearise,
-        population=shown,
-        arguments=_typed(request),
+    from_residuals = isinstance(method, ResidualBootstrap) and FAY_HERRIOT not in problem.capabilities
+    if from_residuals:
+        problem, plan = problem.resampling_residuals(), plan.joined(Plan(True, terms=True))
+    if method is not None:
+        method.check_size(problem)
+    runner = Runner(problem, workers, settings.replicates, settings.seed)
+    evidence = replace(
+        _gather(runner, plan, method is not None and method.needs != RESAMPLING, set_up), from_residuals=from_residuals
     )
-    return SmallAreaResults(Findings(model=model, rows=rows, evidence=evidence, settings=settings, mse=found))
+    found, rows = None if method is None else method.compute(evidence, runner), set_up.rows
+    if found is not None:
+        _require_finite("MSE", found.values, set_up)
+    if set_up.shown is not None:
+        columns, rows = rows.columns_of(set_up.shown), rows.take(set_up.shown)
+        evidence, found = (mapped(lambda values: values[..., columns], record) for record in (evidence, found))
+    later = Workers(workers.n_jobs, None, workers.progress)  # the executor may be closed by then
+    checking = replace(settings, mse=Bootstrap(), interval=Calibrated() if TERMS in problem.capabilities else None)
+    can_check = evidence.replicates is None and fits_in_memory(settings.replicates, len(set_up.rows.direct))
+    return Findings(
+        model=model,
+        rows=rows,
+        evidence=evidence,
+        settings=settings,
+        mse=found,
+        for_regions=set_up.regroup and partial(_for_regions, model, set_up.regroup, settings, later),
+        with_replicates=partial(_find, model, set_up, checking, later) if can_check else None,
+    )
 
 
-def _gather(runner: Runner, plan: Plan, needs_terms: bool, rows: Rows) -> Evidence:
+def _for_regions(
+    model: Any, regroup: Callable[..., SetUp], settings: Settings, workers: Workers, *regions: Any
+) -> Findings:
+    return _find(model, regroup(*regions), settings, workers)
+
+
+def _gather(runner: Runner, plan: Plan, needs_terms: bool, set_up: SetUp) -> Evidence:
     problem = runner.problem
     # A Taylor MSE is cheap, so replicates always carry it and the result can give a pivot interval later.
     plan = plan.joined(Plan(terms=plan.replicates and TAYLOR in problem.capabilities))
-    terms = needs_terms or plan.terms
-    blocks = (
-        start_bootstrap(runner, plan, problem.predict(problem.sample, problem.fitted, terms))
-        if plan.replicates
-        else None
-    )
+    terms, blocks = needs_terms or plan.terms, None
+    if plan.replicates:
+        blocks = start_bootstrap(runner, plan, problem.predict(problem.sample, problem.fitted, terms))
     observed = runner.observed(terms) if blocks is None else next(blocks)[0][0]
-    _require_finite("estimate", observed.estimate[0], rows)
-    naive, taylor, guard = (
-        None if part is None else part[0] for part in (observed.naive, observed.taylor, observed.guard)
-    )
-    replicates = None if blocks is None else collect_replicates(blocks, plan)
+    _require_finite("estimate", observed.estimate[0], set_up)
+    parts = {name: getattr(observed, name) for name in ("estimate", "naive", "taylor", "guard", "own")}
+    parts["observed"] = getattr(problem.sample_side(problem.sample, False), "observed", None)
     return Evidence(
-        estimate=observed.estimate[0],
-        naive=naive,
-        taylor=taylor,
+        **{name: None if part is None else part[0] for name, part in parts.items()},  # type: ignore[arg-type]
         range=problem.range,
-        replicates=replicates,
-        guard=guard,
+        replicates=None if blocks is None else collect_replicates(blocks, plan),
     )
 
 
-def _require_finite(name: str, values: Floats, rows: Rows) -> None:
+def _labels(areas: Any) -> list[Any] | None:
+    if areas is None:
+        return None
+    labels = [areas] if np.isscalar(areas) else list(dict.fromkeys(areas)) if isinstance(areas, Iterable) else []
+    if not labels:
+        raise InputError(f"areas must list at least one label; got {areas!r}.")
+    return labels
+
+
+def _require_finite(name: str, values: Floats, set_up: SetUp) -> None:
     if not np.isfinite(values).all():
-        faulty = rows.areas[np.flatnonzero(~np.isfinite(values)) % len(rows.areas)].unique()
+        areas = set_up.rows.areas
         raise InputError(
-            f"The {name} is not finite for {listing(faulty)}. Look for covariates far outside the sample's range, an "
-            "indicator that is undefined, or a negative Box-Cox power, under which the mean is infinite."
+            f"The {name} is not finite for {listing(areas[np.flatnonzero(~np.isfinite(values)) % len(areas)].unique())}. "
+            "Look for covariates far outside the sample's range, or an indicator that is undefined."
         )
 
 
 def _typed(request: Request) -> dict[str, str]:
-    plain = (Mean, Total, Custom)
+    plain = (Mean, Total, Rate, Custom)
     indicators = [repr(item.name) if isinstance(item, plain) else f"gs.{item!r}" for item in request.indicators]
     weights = request.survey_weights
     return {
@@ -173,7 +225,7 @@ def _typed(request: Request) -> dict[str, str]:
         "survey_weights": repr(weights) if isinstance(weights, str | None) else "<array>",
         "variance_floor": repr("auto" if request.variance_floor is None else request.variance_floor),
         "draws": repr(request.draws),
-    }
+    } | ({} if request.areas is None else {"areas": repr(request.areas)})
 
 
 def _floor(value: Any) -> float | None:
@@ -184,7 +236,7 @@ def _floor(value: Any) -> float | None:
     return float(value)
 
 
-def _set_up(model: Any, request: Request) -> tuple[Problem, Rows]:
+def _set_up(model: Any, request: Request) -> SetUp:
     if isinstance(model, MixedResults):
         return set_up_unit_level(model, request)
     if isinstance(model, FayHerriotResults):

@@ -1,12 +1,13 @@
 """What `small_area` found, as plain records."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmsae.runtime.arrays import Floats, ratio
+from glmmsae.runtime.arrays import Floats, Ints, ratio
 from glmmsae.uncertainty.bootstrap import best_second_level
 from glmmsae.uncertainty.intervals import Interval
 from glmmsae.uncertainty.method import MSE, Method
@@ -27,6 +28,8 @@ class Settings:
     population: str
     arguments: dict[str, str]  # the others, as they would be typed
     steps: tuple[str, ...] = ()  # roll-ups and benchmarks since
+    notes: tuple[str, ...] = ()  # what was assumed of the population
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +39,19 @@ class Findings:
     evidence: Evidence
     settings: Settings
     mse: MSE | None
+    # These two need the census, so a stored result lacks them.
+    for_regions: Callable[[Ints, list[Any]], "Findings"] | None = None
+    with_replicates: Callable[[], "Findings"] | None = None
 
     def keys(self) -> dict[str, Any]:
         rows = self.rows
-        areas = rows.areas[np.tile(np.arange(len(rows.areas)), len(rows.indicators))]
-        return {"area": areas.array, "indicator": pd.Index(rows.indicators).repeat(len(rows.areas)).array}
+        each = np.tile(np.arange(len(rows.areas)), len(rows.indicators))
+        times = {} if rows.times is None else {"time": rows.times[each].array}
+        return {
+            "area": rows.areas[each].array,
+            **times,
+            "indicator": pd.Index(rows.indicators).repeat(len(rows.areas)).array,
+        }
 
     def interval_columns(self, method: Interval | None, level: float) -> dict[str, Floats]:
         if method is None:

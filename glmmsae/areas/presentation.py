@@ -17,6 +17,7 @@ def method_lines(findings: Findings) -> list[str]:
     settings, rows, mse = findings.settings, findings.rows, findings.mse
     lines = [f"Model: {findings.model.formula}"] if hasattr(findings.model, "formula") else []
     lines += [f"Population: {settings.population}"] * (settings.population != "None")
+    lines += settings.notes
     lines.append(f"Areas: {len(rows.areas):,}, of which {np.count_nonzero(rows.n):,} are sampled")
     interval = "none" if settings.interval is None else f"{100 * settings.level:g}% {settings.interval.name}"
     method = "none" if settings.mse is None else settings.mse.name

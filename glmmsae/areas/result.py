@@ -5,11 +5,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from glmmsae.areas.aggregation import benchmark, roll_up
+from glmmsae.areas.benchmark import benchmark
 from glmmsae.areas.choice import interval_option, mse_option
 from glmmsae.areas.diagnostics import Diagnostics, diagnose
 from glmmsae.areas.findings import Findings, Settings
 from glmmsae.areas.presentation import area_summary, page_of, plot_data
+from glmmsae.areas.roll_up import roll_up
 from glmmsae.areas.stored import findings_from, state_of
 from glmmsae.arguments import ByLabel, FilePath, IntervalName, MSEName
 from glmmsae.errors import InputError, require_level
@@ -19,8 +20,10 @@ from glmmsae.report.plots import plot
 from glmmsae.report.text import Summary
 from glmmsae.runtime.arrays import Floats
 from glmmsae.storage import stored
+from glmmsae.uncertainty.calibrated_interval import Calibrated
 from glmmsae.uncertainty.intervals import Interval, Percentile, Wald
 from glmmsae.uncertainty.method import Method
+from glmmsae.uncertainty.replicates import own_variance
 
 _SAME: Any = object()
 
@@ -108,7 +111,9 @@ class SmallAreaResults:
         method = interval_option(method)
         if method != "auto":
             return method
-        return self.settings.interval or (Wald() if self._findings.evidence.replicates is None else Percentile())
+        found = self._findings.evidence.replicates
+        best = Wald() if found is None else Percentile() if own_variance(found.first) is None else Calibrated()
+        return self.settings.interval or best
 
     def interval(self, level: float = 0.95, method: IntervalName | Interval | None = "auto") -> pd.DataFrame:
         """The interval at another level, or of another kind, from the replicates already drawn."""
@@ -145,20 +150,38 @@ class SmallAreaResults:
         return SmallAreaResults(replace(self._findings, settings=settings, mse=found))
 
     def roll_up(self, regions: ByLabel | None = None, sizes: ByLabel | None = None) -> "SmallAreaResults":
-        """Estimates for groups of areas. `regions` and `sizes` map areas to values; None is one region of all."""
+        """Estimates for groups of areas. Quantiles, inequality and functions take another pass over the census.
+
+        Parameters
+        ----------
+        regions
+            Each area's region. None is one region of all.
+        sizes
+            Each area's population; by default the census's.
+        """
         return SmallAreaResults(roll_up(self._findings, regions, sizes))
 
     def benchmark(
         self,
-        totals: float | ByLabel,
+        totals: float | ByLabel | Literal["direct"],
         regions: ByLabel | None = None,
         method: Literal["ratio", "difference"] = "ratio",
         sizes: ByLabel | None = None,
         se: float | ByLabel = 0.0,
     ) -> "SmallAreaResults":
-        """Estimates adjusted by "ratio" or "difference" so that they roll up to the published `totals`.
+        """Estimates adjusted so that they roll up to `totals`, within the indicator's range.
 
-        A total is on the indicator's own scale: for a mean, the region's mean. `se` is its standard error.
+        Parameters
+        ----------
+        totals
+            On the indicator's own scale: for a mean, the region's mean. "direct" stands for the survey's own regional
+            estimates, whose error the areas share. With several indicators, a dict of those to be adjusted.
+        regions, sizes
+            As in `roll_up`.
+        method
+            What is spread over the units that were predicted. Observed ones stay as they are.
+        se
+            The totals' standard errors, taken as independent of the sample. By default the totals are exact.
         """
         return SmallAreaResults(benchmark(self._findings, totals, regions, method, sizes, se))
 

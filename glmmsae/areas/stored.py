@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from glmmsae import interval, mse
+from glmmsae import indicators, interval, mse
 from glmmsae.areas.findings import Findings, Settings
+from glmmsae.survey.design import Sampling
+from glmmsae.survey.direct_sample import DirectSample
 from glmmsae.uncertainty.method import MSE
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import Evidence, Level, Replicates
@@ -21,7 +23,9 @@ def state_of(findings: Findings, table: pd.DataFrame) -> dict[str, Any]:
     found = findings.evidence.replicates
     return {
         "model": findings.model,
-        "rows": _plain(findings.rows),
+        "rows": _plain(findings.rows)
+        | {"definitions": [item and _plain(item) for item in findings.rows.definitions or ()]},
+        "kinds": [item and type(item).__name__ for item in findings.rows.definitions or ()],
         "evidence": _plain(findings.evidence),
         "second_is_first": found is not None and found.second is found.first,
         "settings": _plain(findings.settings),
@@ -43,8 +47,16 @@ def findings_from(state: dict[str, Any]) -> Findings:
     evidence = Evidence(**evidence | {"range": Range(**evidence["range"]), "replicates": replicates})
     return Findings(
         model=state["model"],
-        rows=Rows(**state["rows"]),
+        rows=_rows(state),
         evidence=evidence,
         settings=Settings(**settings),
         mse=state["mse"] and MSE(**state["mse"]),
     )
+
+
+def _rows(state: dict[str, Any]) -> Rows:
+    rows = dict(state["rows"])
+    if (sample := rows.get("sample")) is not None:
+        rows["sample"] = DirectSample(**sample | {"sampling": sample["sampling"] and Sampling(**sample["sampling"])})
+    pairs = zip(state.get("kinds", ()), rows.pop("definitions", ()), strict=True)
+    return Rows(**rows, definitions=[kind and getattr(indicators, kind)(**options) for kind, options in pairs] or None)

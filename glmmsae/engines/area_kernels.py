@@ -11,7 +11,7 @@ import numpy as np
 
 from glmmsae.engines.row_terms import BINOMIAL, LOG, LOGIT, POISSON, row_terms
 from glmmsae.runtime.arrays import Floats
-from glmmsae.runtime.jit import add_multiple, assign, dot, exp_in_place, helper
+from glmmsae.runtime.jit import add_multiple, assign, dot, exp_in_place, helper, vector_log
 
 ROW_BY_ROW, BERNOULLI, BINOMIAL_LOGIT, POISSON_LOG = range(4)
 _SAFE_EXPONENT = 300.0  # a product of two such exponentials is finite
@@ -57,7 +57,7 @@ def area_loglik(area: Area, b: float) -> float:
         value = size * scale
     elif route == BINOMIAL_LOGIT:
         for j in range(len(y)):
-            value += weights[j] * math.log1p(odds[j] * scale)
+            value += weights[j] * vector_log(1.0 + odds[j] * scale)
     else:
         # The log of a running product. No factor exceeds 1 + size * scale, which bounds a block that cannot overflow.
         block = len(y) if size * scale < 700.0 else max(1, int(700.0 / math.log1p(size * scale)))

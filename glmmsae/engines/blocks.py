@@ -149,6 +149,14 @@ class Layout:
             log_determinant += np.nan if failure else 2 * np.log(factor.diagonal()).sum()
         return Cholesky(self, values, log_determinant) if np.isfinite(log_determinant) else None
 
+    def locate(self, first: Ints, second: Ints) -> Ints:
+        """Where a factor or an inverse keeps the entries of these pairs of effects; -1 off the pattern."""
+        row, column = np.maximum(first, second), np.minimum(first, second)
+        keys = np.repeat(np.arange(self.n_sparse), np.diff(self.pointers)) * self.size + self.rows
+        places = np.minimum(np.searchsorted(keys, column * self.size + row), len(keys) - 1)
+        dense = len(keys) + (row - self.n_sparse) * self.n_dense + column - self.n_sparse
+        return np.where(column >= self.n_sparse, dense, np.where(keys[places] == column * self.size + row, places, -1))
+
     def dense(self, values: Floats) -> Floats:
         """The dense square as LAPACK sees it: column-major, with our lower triangle as its upper one."""
         return values[len(self.rows) :].reshape(self.n_dense, self.n_dense).T
@@ -170,6 +178,15 @@ class Cholesky:
             tail[:] = lapack.dpotrs(layout.dense(self.values), tail.T, lower=False)[0].T
         kernels.substitute(layout.pointers, layout.rows, self.values, solution, False)
         return solution.reshape(vectors.shape)
+
+    def correlated(self, normal: Floats) -> Floats:
+        """Turns each row of independent normal variables into one whose covariance is the matrix's inverse."""
+        layout, draws = self.layout, np.array(normal, order="C")
+        if layout.n_dense:
+            tail = draws[:, layout.n_sparse :]
+            tail[:] = lapack.dtrtrs(layout.dense(self.values), tail.T, lower=False)[0].T
+        kernels.substitute(layout.pointers, layout.rows, self.values, draws, False)
+        return draws
 
     def inverse(self) -> Floats:
         """The entries of the inverse that lie on the matrix's own pattern."""

@@ -4,7 +4,9 @@ from glmmsae.engines.general_engine import GeneralEngine
 from glmmsae.engines.inputs import Engine, Inputs
 from glmmsae.engines.intercept_engine import InterceptEngine, has_intercept_kernel
 from glmmsae.engines.nested_error import NestedErrorEngine
+from glmmsae.engines.nesting import nest_of
 from glmmsae.engines.plain_engine import PlainEngine
+from glmmsae.engines.two_fold_engine import TwoFoldEngine
 from glmmsae.runtime.arrays import Floats
 
 
@@ -15,4 +17,8 @@ def engine_for(inputs: Inputs, weights: Floats) -> Engine:
         return NestedErrorEngine(inputs, weights)
     if inputs.is_random_intercept and inputs.nagq > 0 and has_intercept_kernel(inputs.family):
         return InterceptEngine(inputs)
+    if (inputs.family.is_linear or (inputs.nagq == 1 and has_intercept_kernel(inputs.family))) and (
+        nest := nest_of(inputs)
+    ):
+        return TwoFoldEngine(inputs, nest, weights)
     return GeneralEngine(inputs)

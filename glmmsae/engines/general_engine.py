@@ -19,7 +19,7 @@ from glmmsae.runtime.arrays import Floats
 Likelihood = LinearLikelihood | GeneralisedLikelihood
 
 LARGEST_SIZE = 1e7  # beyond it a negative binomial is a Poisson
-_RESTART_ROWS = 5_000
+RESTART_ROWS = 5_000
 
 
 def likelihood_of(inputs: Inputs, layout: Layout, response: Response) -> Likelihood:
@@ -132,7 +132,7 @@ class GeneralEngine:
         assert best is not None
         if not np.isfinite(best.value):
             raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
-        if not best.converged or (start is None and len(response.y) <= _RESTART_ROWS and self._is_weak(search, best)):
+        if not best.converged or (start is None and len(response.y) <= RESTART_ROWS and self._is_weak(search, best)):
             for whitened in self._other_starts(search.widths):
                 other = self._minimise(search, beta, whitened, dispersion)
                 if other.value < best.value - (1e-7 if best.converged or not other.converged else -1e-7):
@@ -190,7 +190,7 @@ class GeneralEngine:
         factors = tuple(lower_root(factor) for factor in search.factors(x))
         covariance = found.covariance
         if search.n_beta:
-            inverse = 2 * positive_inverse(_without_flat_directions(best.hessian, search.n_beta))
+            inverse = 2 * positive_inverse(without_flat_directions(best.hessian, search.n_beta))
             covariance = search.beta_basis @ inverse @ search.beta_basis.T
         solution = Solution(
             beta=found.beta,
@@ -223,7 +223,7 @@ def _without_tiny_directions(factor: Floats) -> Floats:
     )
 
 
-def _without_flat_directions(hessian: Floats, p: int) -> Floats:
+def without_flat_directions(hessian: Floats, p: int) -> Floats:
     """The information on beta once the other parameters are estimated. At a singular fit some of those are
     redundant."""
     hessian = (hessian + hessian.T) / 2

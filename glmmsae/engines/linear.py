@@ -29,7 +29,7 @@ class Evaluation:
     covariance: Floats | None = None
 
 
-def _compress(layout: Layout, weights: Floats) -> tuple[Floats, Ints]:
+def compress(layout: Layout, weights: Floats) -> tuple[Floats, Ints]:
     """At most `width` rows per combination of levels, with the same Z'WZ as the data's rows."""
     n_cells, width = layout.cell_index.shape
     scaled = layout.Z * np.sqrt(weights)[:, None]
@@ -55,7 +55,7 @@ class LinearLikelihood:
         self.cross_product = (columns * weights) @ columns.T
         self.negligible = 1e-26 * weights @ y**2
         self.design_cross = np.array([layout.to_effects(layout.Z, weights * column) for column in columns])
-        self.Z, self.cells = _compress(layout, weights)
+        self.Z, self.cells = compress(layout, weights)
         pointers = np.arange(0, self.Z.size + 1, layout.width)
         self.design = sparse.csr_array(
             (self.Z.ravel(), layout.cell_index[self.cells].ravel(), pointers), shape=(len(self.Z), layout.size)

@@ -33,7 +33,7 @@ def difference_hessian(objective: Objective, x: Floats, gradient: Floats, steps:
     return rows
 
 
-def _inverse_metric(hessian: Floats) -> Floats:
+def inverse_metric(hessian: Floats) -> Floats:
     """The inverse Hessian with every curvature made positive."""
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return (vectors / np.maximum(np.abs(values), 1e-11 * np.abs(values).max(initial=1e-3))) @ vectors.T
@@ -46,7 +46,7 @@ def descend(
 
     scipy's BFGS is not used: it stops on the gradient's size, which depends on units, and fails at infinite values.
     """
-    inverse, decrement = _inverse_metric(hessian), np.inf
+    inverse, decrement = inverse_metric(hessian), np.inf
     for _ in range(max_steps):
         step = -inverse @ gradient
         decrement = float(-step @ gradient)
@@ -94,7 +94,7 @@ def minimise(objective: Objective, x: Floats, leading: Floats | None = None, ste
     for _ in range(6):
         x, value, gradient, _ = descend(objective, x, value, gradient, hessian)
         hessian = difference_hessian(objective, x, gradient, step * np.maximum(1, np.abs(x)))
-        decrement = float(gradient @ _inverse_metric(hessian) @ gradient)
+        decrement = float(gradient @ inverse_metric(hessian) @ gradient)
         if (escape := _leave_saddle(objective, x, value, hessian)) is not None:
             x, (value, gradient), decrement = escape, objective(escape), np.inf
         elif decrement < 1e3 * _TOLERANCE:

@@ -53,7 +53,7 @@ class PlainEngine:
         converged = glm.converged or self.inputs.family.is_linear  # least squares is exact at its first step
         return beta if converged and np.isfinite(self.loglik(response, beta, dispersion)[0]) else None
 
-    def _coefficients(self, response: Response, dispersion: float) -> tuple[Floats, bool]:
+    def coefficients(self, response: Response, dispersion: float) -> tuple[Floats, bool]:
         """statsmodels never shortens a step, so it can cycle, or stop outside the range of valid means or on its edge.
         A search that stays inside takes over then, and checks the answer wherever the link restricts the predictor."""
         inputs = self.inputs
@@ -79,7 +79,7 @@ class PlainEngine:
         inputs, family = self.inputs, self.inputs.family
         dispersion = family.fixed_size or 1.0
         for _ in range(100):
-            (beta, converged), previous = self._coefficients(response, dispersion), dispersion
+            (beta, converged), previous = self.coefficients(response, dispersion), dispersion
             dispersion = self._best_dispersion(response, beta) if family.has_dispersion else dispersion
             if family.name != "negative_binomial" or abs(1 / dispersion - 1 / previous) < 1e-7:
                 break

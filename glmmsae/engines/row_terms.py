@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from glmmsae.runtime.arrays import Floats
-from glmmsae.runtime.jit import assign, exp_in_place, helper, kernel, log_in_place
+from glmmsae.runtime.jit import assign, exp_in_place, helper, kernel, vector_log
 
 GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
 IDENTITY, LOG, INVERSE, SQRT, INVERSE_SQUARED, LOGIT, PROBIT, CLOGLOG, LOGLOG, CAUCHIT, LOGC = range(11)
@@ -105,7 +105,8 @@ def row_terms(
 @helper
 def _canonical_terms(family: int, y: Floats, weights: Floats, eta: Floats, out: Floats) -> None:
     """`row_terms` for the logit and the Poisson log link, in short loops that vectorise."""
-    loglik, score, observed, information, slope = out[0], out[1], out[2], out[3], out[4]
+    n = len(y)
+    loglik, score, observed, information, slope = out[0, :n], out[1, :n], out[2, :n], out[3, :n], out[4, :n]
     for j in range(len(y)):
         slope[j] = min(eta[j], 300.0) if family == POISSON else -abs(eta[j])
     exp_in_place(slope)
@@ -116,8 +117,7 @@ def _canonical_terms(family: int, y: Floats, weights: Floats, eta: Floats, out: 
         assign(observed, slope)
     else:
         for j in range(len(y)):
-            loglik[j] = 1.0 + slope[j]
-        log_in_place(loglik)
+            loglik[j] = vector_log(1.0 + slope[j])
         for j in range(len(y)):
             loglik[j] = weights[j] * (min(y[j] * eta[j], (y[j] - 1.0) * eta[j]) - loglik[j])
         for j in range(len(y)):
@@ -128,8 +128,8 @@ def _canonical_terms(family: int, y: Floats, weights: Floats, eta: Floats, out: 
     assign(information, observed)
 
 
-@kernel
-def all_row_terms(
+@helper
+def fill_row_terms(
     family: int, link: int, y: Floats, weights: Floats, eta: Floats, dispersion: float, out: Floats
 ) -> float:
     """Fills `out` with the five terms of each row and returns the total log-likelihood."""
@@ -144,3 +144,10 @@ def all_row_terms(
     for j in range(len(y)):
         total += out[0, j]
     return total
+
+
+@kernel
+def all_row_terms(
+    family: int, link: int, y: Floats, weights: Floats, eta: Floats, dispersion: float, out: Floats
+) -> float:
+    return fill_row_terms(family, link, y, weights, eta, dispersion, out)

@@ -54,6 +54,7 @@ class Design:
     memories: dict[Node, Memory]
     offset_argument: str | Floats | None
     names: list[str] = field(default_factory=list)
+    left_out: Ints | None = None  # the rows of the subset that have a missing value or a weight of zero
 
     @property
     def response_name(self) -> str:
@@ -160,6 +161,7 @@ def build_design(
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
     allow_missing_response: bool = False,
+    usable: Bools | None = None,
 ) -> Design:
     formula = read_formula(text, [column for column in frame.columns if isinstance(column, str)])
     if formula.response is None:
@@ -179,7 +181,8 @@ def build_design(
 
     checked: dict[str, Value] = {deparse(node): value for node, value in (*groups.items(), *values.items())}
     checked |= {f"{name}=": Numeric(numbers) for name, numbers in given.items()}
-    chosen = _subset(subset, evaluator)
+    wanted = _subset(subset, evaluator)
+    chosen = wanted if usable is None else wanted & usable
     if "weights" in given:
         chosen = _without_zero_weights(chosen, given["weights"])
     _refuse_undefined(values, evaluator, chosen)
@@ -211,6 +214,7 @@ def build_design(
         memories=evaluator.memories,
         offset_argument=offset if offset is None or isinstance(offset, str) else given["offset"],
         names=[names[column] for column in kept],
+        left_out=np.flatnonzero(wanted & ~keep),
     )
 
 

@@ -18,23 +18,33 @@ _SNIFFED_BYTES = 1 << 20
 
 
 def read_chunks(
-    path: Any, columns: list[str], labels: Collection[str], text: Collection[str], rows: int
+    path: Any,
+    columns: list[str],
+    labels: Collection[str],
+    text: Collection[str],
+    rows: int,
+    optional: Collection[str] = (),
 ) -> Iterator[pd.DataFrame]:
-    """`labels` name areas or units, and `text` are the other columns that are not numbers."""
     file = Path(path)
     kind = format_of(file)
     if kind != "parquet" and (kind != "text" or file.stat().st_size <= WHOLE_FILE_BYTES):
-        frame = read_table(file, labels=[*labels, *text] if kind == "text" else labels, columns=columns)
+        frame = read_table(
+            file, labels=[*labels, *text] if kind == "text" else labels, columns=None if optional else columns
+        )
         yield from (frame.iloc[low : low + rows] for low in range(0, len(frame), rows))
         return
     arrow = optional_module("pyarrow", "parquet", "Streaming a census file")
     try:
-        yield from (parquet_chunks if kind == "parquet" else _text_chunks)(file, columns, [*labels, *text], rows)
+        yield from (parquet_chunks if kind == "parquet" else _text_chunks)(
+            file, columns, [*labels, *text], rows, optional
+        )
     except (arrow.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{file.name} cannot be read: {' '.join(str(error).split())}") from error
 
 
-def _text_chunks(file: Path, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+def _text_chunks(
+    file: Path, columns: list[str], text: Collection[str], rows: int, optional: Collection[str]
+) -> Iterator[pd.DataFrame]:
     import pyarrow
     from pyarrow import compute, csv
 
@@ -47,6 +57,7 @@ def _text_chunks(file: Path, columns: list[str], text: Collection[str], rows: in
     at = header_position(grid, file.name)
     names = [name or f"Unnamed: {j}" for j, name in enumerate(column_names(grid[at], grid[at + 1 :], file.name))]
     require_columns(columns, names, file.name)
+    columns = columns + [name for name in optional if name in names]
     mark = decimal_mark(zip(*(row for row in grid[at + 1 :] if len(row) == len(names)), strict=True))
     reader = ColumnReader(file.name, mark, delimiter, ())
     source = csv.open_csv(

@@ -84,3 +84,12 @@ def sorted_positions(labels: Sequence[Any]) -> tuple[list[Any], Ints]:
     """The labels in order, and each one's place in that order."""
     order = sorted(range(len(labels)), key=lambda index: area_key(labels[index]))
     return [labels[index] for index in order], np.argsort(np.array(order, dtype=np.int64))
+
+
+def chosen_positions(wanted: Any, labels: Sequence[Any], name: str) -> Ints:
+    """Of the areas in `areas=`, in the table's order."""
+    positions = match_labels(wanted, labels, name)
+    if (positions < 0).any():
+        absent = [label for label, position in zip(wanted, positions, strict=True) if position < 0]
+        raise InputError(f"areas= has {listing(absent)}, but the labels of {name!r} look like {listing(labels[:3])}.")
+    return np.sort(positions)

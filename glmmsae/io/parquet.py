@@ -54,7 +54,9 @@ def _parquet_files(path: Path) -> list[Path]:
     return visible
 
 
-def parquet_chunks(path: Path, columns: list[str] | None, text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+def parquet_chunks(
+    path: Path, columns: list[str] | None, text: Collection[str], rows: int, optional: Collection[str] = ()
+) -> Iterator[pd.DataFrame]:
     """Folders named key=value give a column, as Spark and pyarrow write them."""
     parquet, arrow = (optional_module(name, "parquet", "Reading Parquet") for name in ("pyarrow.parquet", "pyarrow"))
     files = _parquet_files(path)
@@ -76,6 +78,7 @@ def parquet_chunks(path: Path, columns: list[str] | None, text: Collection[str],
             with parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False) as source:
                 stored = [name for name in source.schema_arrow.names if not name.startswith("__index_level_")]
                 wanted = list(dict.fromkeys([*stored, *typed])) if columns is None else columns
+                wanted = wanted + [name for name in optional if name in stored or name in typed]
                 require_columns(wanted, [*stored, *typed], file.name)
                 own = [name for name in wanted if name in stored]
                 empty = [source.schema_arrow.empty_table().select(own)] * (

@@ -1,16 +1,19 @@
 """anova and drop1."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
+from glmmsae.engines.inputs import positive_inverse
 from glmmsae.errors import ConvergenceWarning, DataWarning, InputError, warn
-from glmmsae.formula.terms import term_label
+from glmmsae.formula.terms import Term, term_label
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.satterthwaite import Satterthwaite
 from glmmsae.mixed.solving import updated
+from glmmsae.runtime.arrays import Floats
 
 
 def _refit(model: MixedModel, formula: str | None = None) -> MixedModel:
@@ -27,7 +30,8 @@ def by_maximum_likelihood(model: MixedModel) -> MixedModel:
 
 
 def likelihood_ratio_tests(models: Sequence[MixedModel]) -> pd.DataFrame:
-    fits = [by_maximum_likelihood(model) for model in models]
+    by_wald = any(model.weighted is not None for model in models)
+    fits = list(models) if by_wald else [by_maximum_likelihood(model) for model in models]
     if len(set(sizes := [len(fit.response.y) for fit in fits])) > 1:
         raise InputError(f"The models use different numbers of rows ({sizes}). Drop incomplete rows first.")
     if any(not np.allclose(np.sort(fit.response.y), np.sort(fits[0].response.y)) for fit in fits):
@@ -35,6 +39,8 @@ def likelihood_ratio_tests(models: Sequence[MixedModel]) -> pd.DataFrame:
     if len({fit.inputs.nagq for fit in fits if fit.design.terms}) > 1:
         warn("The models use different nagq, so part of the difference is in the approximation.", DataWarning)
     fits.sort(key=lambda fit: len(fit.estimates))
+    if by_wald:
+        return _nested_wald_tests(fits)
     rows = [(len(fit.estimates), fit.aic, fit.bic, fit.solution.loglik, -2 * fit.solution.loglik) for fit in fits]
     table = pd.DataFrame(
         rows, index=[fit.specification.formula for fit in fits], columns=["npar", "AIC", "BIC", "logLik", "deviance"]
@@ -44,11 +50,51 @@ def likelihood_ratio_tests(models: Sequence[MixedModel]) -> pd.DataFrame:
     return table
 
 
+def wald_statistic(contrasts: Floats, beta: Floats, covariance: Floats) -> float:
+    values = contrasts @ beta
+    spread = contrasts @ covariance @ contrasts.T
+    sd = np.sqrt(spread.diagonal())
+    return float(values / sd @ positive_inverse(spread / np.outer(sd, sd)) @ (values / sd))
+
+
+def _nested_wald_tests(fits: Sequence[MixedModel]) -> pd.DataFrame:
+    """Each model is tested, by the design's covariance, for what it adds to the one before."""
+    rows = [(len(fits[0].estimates), np.nan, np.nan, np.nan)]
+    for small, large in itertools.pairwise(fits):
+        X, own = large.inputs.X @ large.inputs.basis, small.inputs.X @ small.inputs.basis
+        within = X.T @ own / len(X)
+        if not (small.weighted and large.weighted) or not np.allclose(
+            *(fit.weighted.weighting.relative for fit in (small, large) if fit.weighted)
+        ):
+            raise InputError("The models must have the same survey weights, and their rows in the same order.")
+        if {term.bar for term in small.design.terms} != {term.bar for term in large.design.terms} or not np.allclose(
+            X @ within, own, atol=1e-6
+        ):
+            raise InputError(
+                "Fits with survey weights have no likelihood, and a Wald test needs nested fixed terms with the same "
+                "random ones. To compare random terms, fit without the weights: the variances are the same."
+            )
+        contrasts = linalg.null_space(within.T).T @ np.linalg.inv(large.inputs.basis)
+        statistic = wald_statistic(contrasts, large.solution.beta, large.covariance)
+        rows.append(
+            (len(large.estimates), statistic, len(contrasts), special.chdtrc(len(contrasts) or np.nan, statistic))
+        )
+    names = [fit.specification.formula for fit in fits]
+    return pd.DataFrame(rows, index=names, columns=["npar", "Chisq", "Df", "Pr(>Chisq)"])
+
+
+def term_wald_test(model: MixedModel, term: Term) -> tuple[int, float, float]:
+    """The degrees of freedom, statistic and p-value for a term's coefficients."""
+    contrasts = np.eye(len(model.solution.beta))[[owner == term for owner in model.design.owners]]
+    statistic = wald_statistic(contrasts, model.solution.beta, model.covariance)
+    return len(contrasts), statistic, float(special.chdtrc(len(contrasts) or np.nan, statistic))
+
+
 def sequential_tests(model: MixedModel) -> pd.DataFrame:
     owners, beta, covariance = model.design.owners, model.solution.beta, model.covariance
     # Each row of this triangle is a coefficient adjusted for the earlier ones, with unit variance.
     contrasts = np.linalg.cholesky(np.linalg.inv(covariance)).T
-    satterthwaite = Satterthwaite(model) if model.family.is_linear else None
+    satterthwaite = Satterthwaite(model) if model.family.is_linear and model.sampling is None else None
     rows = {}
     for term in dict.fromkeys(owner for owner in owners if owner):
         own = contrasts[[owner == term for owner in owners]]
@@ -61,19 +107,28 @@ def sequential_tests(model: MixedModel) -> pd.DataFrame:
         }
         if satterthwaite is not None:
             row["DenDF"] = satterthwaite.joint(own)
+        elif model.sampling is not None:
+            row["DenDF"] = model.sampling.freedom
+        if "DenDF" in row:
             row["Pr(>F)"] = special.fdtrc(count, row["DenDF"], row["F value"])
         rows[term_label(term)] = row
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def droppable(terms: Sequence[Term]) -> list[Term]:
+    """The terms that no other term contains."""
+    return [term for term in terms if not any(set(term) < set(other) for other in terms)]
+
+
 def drop1(model: MixedModel) -> pd.DataFrame:
+    terms = droppable(model.design.formula.fixed.terms)
+    if model.weighted is not None:
+        tests = {term_label(term): term_wald_test(model, term) for term in terms}
+        return pd.DataFrame.from_dict(tests, orient="index", columns=["npar", "Wald", "Pr(Chi)"])
     full = by_maximum_likelihood(model)
-    terms = full.design.formula.fixed.terms
     rows = {"<none>": (np.nan, full.aic, np.nan, np.nan)}
     for term in terms:
-        if not any(set(term) < set(other) for other in terms):
-            reduced = _refit(full, f". ~ . - {term_label(term)}")
-            dof = len(full.estimates) - len(reduced.estimates)
-            statistic = max(2 * (full.solution.loglik - reduced.solution.loglik), 0.0)
-            rows[term_label(term)] = (dof, reduced.aic, statistic, special.chdtrc(dof, statistic) if dof else np.nan)
+        reduced = _refit(full, f". ~ . - {term_label(term)}")
+        dof, statistic = len(full.estimates) - len(reduced.estimates), max(2 * (full.loglik - reduced.loglik), 0.0)
+        rows[term_label(term)] = (dof, reduced.aic, statistic, special.chdtrc(dof, statistic) if dof else np.nan)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["npar", "AIC", "LRT", "Pr(Chi)"])

@@ -9,6 +9,7 @@ from glmmsae.io.frames import as_frame
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults
 from glmmsae.mixed.solving import solved, specify
+from glmmsae.survey.design import SurveyDesign
 from glmmsae.transforms import Transform
 
 
@@ -25,6 +26,7 @@ def fit(
     transform: TransformName | Transform | None = None,
     subset: Column | None = None,
     contrasts: Mapping[str, Contrast] | None = None,
+    design: SurveyDesign | None = None,
 ) -> MixedResults:
     """Fit a linear or generalised linear mixed model from an lme4 formula.
 
@@ -44,7 +46,7 @@ def fit(
         "reml" (the Gaussian default), "ml", or "adjusted": the likelihood times the area standard deviation, which
         keeps the variance of one random intercept positive.
     weights
-        Trials or precisions, as in lme4; never survey weights.
+        Trials or precisions, as in lme4; never survey weights, which belong in `design`.
     offset
         Added to the linear predictor. Give a column's name if the model is to predict other rows.
     transform
@@ -54,6 +56,9 @@ def fit(
         One True or False per row, or an R condition as text.
     contrasts
         By factor: a name, or a matrix with a row per level. The key ``"f|"`` sets them in random terms.
+    design
+        The survey's weights, strata and clusters. The coefficients and the areas' effects are then weighted, and
+        standard errors are design-based. With unequal weights there is no likelihood, and tests take Wald's form.
 
     Examples
     --------
@@ -62,7 +67,7 @@ def fit(
     >>> model.params.index.tolist()
     ['(Intercept)', 'meals', 'stypeH', 'stypeM']
     """
-    specification = specify(formula, family, link, nagq, method, weights, offset, transform, subset, contrasts)
+    specification = specify(formula, family, link, nagq, method, weights, offset, transform, subset, contrasts, design)
     return MixedResults(solved(MixedModel(specification, as_frame(data))))
 
 

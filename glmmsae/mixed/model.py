@@ -12,20 +12,24 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from glmmsae.engines.blocks import Layout
-from glmmsae.engines.box_cox import estimate_power
 from glmmsae.engines.choice import engine_for
 from glmmsae.engines.families import Family
 from glmmsae.engines.general_engine import GeneralEngine, likelihood_of
 from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response, response_of
-from glmmsae.errors import InputError
-from glmmsae.formula.design import build_design
+from glmmsae.engines.transform_search import estimate_unknown, require_intercept
+from glmmsae.engines.weighted_fit import WeightedFit
+from glmmsae.errors import GlmmsaeWarning, InputError, muted
+from glmmsae.formula.design import Design, build_design
 from glmmsae.formula.values import Value
 from glmmsae.mixed.checks import check_structure, check_transform_domain
+from glmmsae.mixed.clusters import missing_cluster_bar
 from glmmsae.mixed.response import read_response, refuse_constant
+from glmmsae.mixed.sandwich import sandwich
 from glmmsae.runtime.arrays import Floats
-from glmmsae.transforms import BoxCox, Transform
+from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling, read_weights
+from glmmsae.transforms import BoxCox, Transform, filled_in, has_unknown
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Specification:
     subset: Any = None
     contrasts: Mapping[str, Any] | None = None
     transform: Transform | None = None
+    design: SurveyDesign | None = None
 
 
 class MixedModel(LikelihoodModel):
@@ -50,15 +55,20 @@ class MixedModel(LikelihoodModel):
     solution: Solution
     transform: Transform | None
     messages: tuple[str, ...] = ()
+    sampling: Sampling | None = None
+    added_cluster: str | None = None  # the random term that a declared cluster was given
+    weighted: WeightedFit | None = None  # None unless the design has unequal weights
     results_class: ClassVar[Callable[["MixedModel"], Any]]  # what statsmodels' `fit` returns; set where it is defined
 
     def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
         # statsmodels' own constructor would copy and inspect the data again, at more cost than a small fit.
         self.specification = spec = specification
         self.family = spec.family
-        self.design = design = build_design(
-            spec.formula, frame, weights=spec.weights, offset=spec.offset, subset=spec.subset, contrasts=spec.contrasts
-        )
+        self.design = self._bound(spec.formula, frame)
+        self.observed = self.read(self.design.response)
+        if spec.design is not None:
+            self._take_design(spec.design)
+        design = self.design
         terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
         self.inputs = Inputs(
             X=design.X, offset=design.offset, terms=terms, family=spec.family, method=spec.method, nagq=spec.nagq
@@ -68,10 +78,51 @@ class MixedModel(LikelihoodModel):
             xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name
         )
         self.k_constant = int(design.formula.fixed.intercept)
-        self.observed = self.read(design.response)
         self.response_replaced = False
         check_structure(design, self.inputs, self.observed)
         self.engine = engine_for(self.inputs, self.observed.weights)
+        weights = None if self.sampling is None else self.sampling.weights
+        if weights is not None and np.ptp(weights) > 1e-12 * weights.max():
+            self.weighted = WeightedFit(self.inputs, self.observed.weights, weights)
+
+    def _bound(self, formula: str, frame: pd.DataFrame) -> Design:
+        spec, usable = self.specification, None
+        if spec.design is not None and spec.design.weights is not None:
+            usable = read_weights(spec.design.weights, frame, "The design's weights") != 0
+        return build_design(
+            formula,
+            frame,
+            weights=spec.weights,
+            offset=spec.offset,
+            subset=spec.subset,
+            contrasts=spec.contrasts,
+            usable=usable,
+        )
+
+    def _take_design(self, survey: SurveyDesign) -> None:
+        design = self.design
+        self.sampling = read_sampling(survey, design.frame, design.rows, self.units)
+        if self.sampling.clusters is not None:
+            single_units = self.family.name in ("gaussian", "gamma") or self.units.max() <= 1
+            self.added_cluster = missing_cluster_bar(design, survey, self.sampling.clusters, single_units)
+        if self.added_cluster is not None:
+            with muted(GlmmsaeWarning):  # they have just been given
+                self.design = self._bound(f"{design.formula.text()} + {self.added_cluster}", design.frame)
+
+    @property
+    def units(self) -> Floats:
+        """How many units each row stands for: its trials times its frequency. A precision is no number of units."""
+        weights = self.observed.weights
+        counted = self.family.name in ("poisson", "negative_binomial") and (weights == np.rint(weights)).all()
+        return weights if counted or self.family.name == "binomial" else np.ones(len(weights))
+
+    @property
+    def loglik(self) -> float:
+        if self.weighted is not None:
+            raise InputError(
+                "A fit with survey weights has no likelihood. Use Wald forms: anova(), drop1(), wald_test() or confint()."
+            )
+        return float(self.solution.loglik)
 
     def read(self, value: Value) -> Response:
         return read_response(value, self.design.weights, self.family, self.design.response_name)
@@ -80,6 +131,8 @@ class MixedModel(LikelihoodModel):
         """A copy that shares the design and the engine."""
         other = copy.copy(self)
         other.observed, other.response_replaced = observed, True
+        if self.weighted is not None and not np.array_equal(observed.weights, self.observed.weights):
+            other.weighted = WeightedFit(self.inputs, observed.weights, self.weighted.weighting.relative)
         return other
 
     def on_scale(self, transform: Transform | None) -> Response:
@@ -94,21 +147,19 @@ class MixedModel(LikelihoodModel):
         """Sets `transform` (with any power estimated), `response` (on the model's scale) and `solution`."""
         refuse_constant(self.observed, self.family, self.design.response_name)
         transform = self.specification.transform
-        if transform is not None:
-            check_transform_domain(transform, self.observed.y, self.design)
-        if isinstance(transform, BoxCox) and transform.lam is None:
-            observed = self.observed
+        observed, weights, trials = self.observed.y, self.observed.weights, self.observed.trials
+        if transform is not None and getattr(transform, "shift", 0.0) is not None:
+            check_transform_domain(transform, observed, self.design)
+        if isinstance(transform, BoxCox) and has_unknown(transform):
+            require_intercept(self.spans_constant)
 
             def loglik(y: Floats) -> Floats:
-                return np.array(
-                    [self.engine.fit(response_of(y[0], observed.weights, observed.trials, self.family)).loglik]
-                )
+                return np.array([self.engine.fit(response_of(y[0], weights, trials, self.family)).loglik])
 
-            transform = BoxCox(
-                float(estimate_power(observed.y[None] + transform.shift, loglik, self.spans_constant)[0]),
-                transform.shift,
-            )
-        self.adopt(transform, self.engine.fit(self.on_scale(transform), start))
+            transform = filled_in(transform, estimate_unknown(transform, observed[None], loglik)[0])
+        response = self.on_scale(transform)
+        solution = self.engine.fit(response, start)
+        self.adopt(transform, solution if self.weighted is None else self.weighted.solution(response.y, solution))
 
     def adopt(self, transform: Transform | None, solution: Solution) -> None:
         self.transform, self.solution, self.response = transform, solution, self.on_scale(transform)
@@ -118,6 +169,8 @@ class MixedModel(LikelihoodModel):
     @cached_property
     def covariance(self) -> Floats:
         """Of the coefficients."""
+        if self.sampling is not None:
+            return sandwich(self.inputs, self.response, self.solution, self.sampling)
         return self.engine.covariance(self.response, self.solution)
 
     @property
@@ -130,11 +183,11 @@ class MixedModel(LikelihoodModel):
 
     @property
     def aic(self) -> float:
-        return -2 * float(self.solution.loglik) + 2 * len(self.estimates)
+        return -2 * self.loglik + 2 * len(self.estimates)
 
     @property
     def bic(self) -> float:
-        return -2 * float(self.solution.loglik) + float(np.log(len(self.response.y))) * len(self.estimates)
+        return -2 * self.loglik + float(np.log(len(self.response.y))) * len(self.estimates)
 
     @property
     def spans_constant(self) -> bool:
@@ -152,6 +205,7 @@ class MixedModel(LikelihoodModel):
         return np.concatenate([solution.beta, solution.theta, [solution.dispersion] * self.family.has_dispersion])
 
     def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
+        _ = self.loglik  # there is none under survey weights
         params, full, p = np.asarray(params, dtype=np.float64), self.estimates, self.exog.shape[1]
         if params.shape not in ((p,), full.shape):
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmmsae.errors import InputError, require_choice, require_integer, suggestion
+from glmmsae.errors import InputError, UncertaintyWarning, require_choice, require_integer, suggestion, warn
 from glmmsae.mixed.bootstrap import Bootstrap, simulated_refit
 from glmmsae.mixed.comparison import by_maximum_likelihood
 from glmmsae.mixed.model import MixedModel
@@ -33,6 +33,9 @@ def confint(
     require_choice("method", method, ("profile", "wald", "boot"))
     if options and method != "boot":
         raise InputError(f"{next(iter(options))}= is an option of method='boot' only.")
+    if method == "profile" and model.weighted is not None:
+        warn("A fit with survey weights has no likelihood to profile, so these are Wald intervals.", UncertaintyWarning)
+        method = "wald"
     if method == "profile":
         model = by_maximum_likelihood(model)
     # A Wald interval for a standard deviation is too poor to offer; lme4 leaves those rows empty.

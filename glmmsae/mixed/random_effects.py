@@ -30,7 +30,7 @@ def working_weights(model: MixedModel) -> Floats:
     all_row_terms(
         family.code, family.link_code, response.y, response.weights, eta, float(model.solution.dispersion), rows
     )
-    return rows[WEIGHT]
+    return rows[WEIGHT] * (1.0 if model.weighted is None else model.weighted.weighting.local)
 
 
 def conditional_precision(model: MixedModel) -> tuple[Cholesky, Floats, Floats]:

@@ -9,11 +9,6 @@ from glmmsae.formula.matrix import refuse_numbers_with_strays
 from glmmsae.formula.values import Factor, Value, stray_words
 from glmmsae.runtime.arrays import Floats, ratio
 
-_SURVEY_WEIGHTS = (
-    "weights= means trials or precision, as in lme4, and these look like survey weights. "
-    "Give those to small_area(survey_weights=) instead."
-)
-
 
 def _is_whole(values: Floats) -> bool:
     return bool((np.abs(values - np.rint(values)) < 1e-3).all())
@@ -73,9 +68,7 @@ def _binomial(values: Floats, prior: Floats, family: Family, name: str) -> Respo
             f"{values.max():g}. "
             "For counts, write cbind(successes, failures)."
         )
-    if not _is_whole(prior):
-        warn(_SURVEY_WEIGHTS, DataWarning)
-    elif not _is_whole(values * prior):
+    if _is_whole(prior) and not _is_whole(values * prior):
         warn(f"{name!r} times weights= is not a whole number of successes. Give the trials as weights=.", DataWarning)
     return response_of(values, prior, prior, family)
 

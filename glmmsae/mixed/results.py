@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from glmmsae.arguments import Data, Executor, Progress
-from glmmsae.engines.general_engine import GeneralEngine
+from glmmsae.engines.intercept_engine import InterceptEngine
 from glmmsae.errors import InputError, require_level
 from glmmsae.formula.constraints import read_constraints
 from glmmsae.mixed import new_responses, prediction, random_effects
@@ -166,7 +166,7 @@ class MixedResults(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The full log-likelihood; under REML, the restricted one. With a transform, of the transformed response."""
-        return float(self.model.solution.loglik)
+        return self.model.loglik
 
     @property
     def df_modelwc(self) -> int:
@@ -206,10 +206,8 @@ class MixedResults(LikelihoodModelResults):
         return mixed_summary(self.model, ddf)
 
     def __repr__(self) -> str:
-        return (
-            f"<MixedResults {self.formula!r}, {self.model.family.name}, {self.nobs} rows, log-likelihood "
-            f"{self.llf:.4f}>"
-        )
+        fit = "weighted" if self.model.weighted else f"log-likelihood {self.llf:.4f}"
+        return f"<MixedResults {self.formula!r}, {self.model.family.name}, {self.nobs} rows, {fit}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -280,8 +278,8 @@ class MixedResults(LikelihoodModelResults):
 
     def refit(self, y: ArrayLike | pd.DataFrame) -> "MixedResults":
         """The same model for a new response: one value per row, or columns of successes and failures."""
-        # The general engine looks for other peaks only from a cold start, and the answer must be that of `fit`.
-        start = self.model.solution if self.converged and not isinstance(self.model.engine, GeneralEngine) else None
+        # Most engines look for other peaks only from a cold start, and the answer must be that of `fit`.
+        start = self.model.solution if self.converged and isinstance(self.model.engine, InterceptEngine) else None
         return MixedResults(solved(self.model.with_response(new_responses.new_response(self.model, y)), start))
 
     def update(self, formula: str | None = None, data: Data | None = None, **changes: Any) -> "MixedResults":
@@ -301,7 +299,8 @@ class MixedResults(LikelihoodModelResults):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient. A Gaussian model's tests and intervals use Satterthwaite's degrees of freedom."""
-        df = self.satterthwaite()["df"].to_numpy() if self.model.family.is_linear else np.full(len(self.params), np.inf)
+        exact = self.model.family.is_linear and self.model.sampling is None
+        df = self.satterthwaite()["df"].to_numpy() if exact else np.full(len(self.params), np.inf)
         estimate, se = self.params.to_numpy(), self.bse.to_numpy()
         margin = special.stdtrit(np.minimum(df, 1e12), (1 + require_level(level)) / 2) * se
         return pd.DataFrame(

@@ -19,6 +19,10 @@ class Satterthwaite:
     def __init__(self, model: MixedModel) -> None:
         if not model.family.is_linear:
             raise InputError("Satterthwaite's degrees of freedom are for Gaussian models with the identity link.")
+        if model.sampling is not None:
+            raise InputError(
+                "Satterthwaite's degrees of freedom need the likelihood's standard errors, not a design's."
+            )
         solution, terms = model.solution, model.inputs.terms
         self.covariance = model.engine.covariance(model.response, solution)
         if not terms:

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmmsae.engines.families import as_family
 from glmmsae.engines.inputs import Solution
+from glmmsae.engines.transform_search import shift_range
 from glmmsae.errors import (
     ConvergenceWarning,
     InputError,
@@ -18,12 +19,14 @@ from glmmsae.errors import (
     require_integer,
     warn,
 )
-from glmmsae.formula.terms import update_formula
+from glmmsae.formula.terms import read_formula, update_formula
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.checks import separation
 from glmmsae.mixed.model import MixedModel, Specification
+from glmmsae.mixed.weight_checks import check_prior_weights
 from glmmsae.runtime import limits
-from glmmsae.transforms import BoxCox, as_transform
+from glmmsae.survey.design import require_design
+from glmmsae.transforms import BoxCox, Log, as_transform
 
 
 def specify(
@@ -37,6 +40,7 @@ def specify(
     transform: Any,
     subset: Any,
     contrasts: Mapping[str, Any] | None,
+    design: Any,
 ) -> Specification:
     chosen = as_family(family, link)
     nagq = require_integer("nagq", nagq, 0, limits.QUADRATURE_NODES)
@@ -61,6 +65,7 @@ def specify(
         subset=subset,
         contrasts=contrasts,
         transform=as_transform(transform),
+        design=copy.deepcopy(require_design(design)),
     )
 
 
@@ -87,10 +92,13 @@ def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False
             )
         )
     given, found = model.specification.transform, model.transform
+    if isinstance(found, Log) and given != found and found.shift > 0.999 * shift_range(model.observed.y[None])[1][0]:
+        notes.append(("The log's shift is at the end of its range: the response needs no log.", ConvergenceWarning))
     if isinstance(found, BoxCox) and given != found and found.lam in BoxCox.POWER_RANGE:
         notes.append((f"The Box-Cox power is at the end of its range, {found.lam:g}. Try a shift.", ConvergenceWarning))
     model.messages = tuple(message for message, _ in notes)
     if not quiet:
+        check_prior_weights(model)
         for message, category in notes:
             warn(message, category)
         if model.singular:
@@ -104,7 +112,7 @@ def updated(
     spec = model.specification
     arguments = {
         name: getattr(spec, name)
-        for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts")
+        for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts", "design")
     }
     if "REML" in changes:
         changes["method"] = "reml" if changes.pop("REML") else "ml"
@@ -116,7 +124,8 @@ def updated(
         raise InputError(f"update() has no argument {unknown.pop()!r}. It takes those of fit().")
     if same_rows:
         arguments["subset"] = np.isin(np.arange(len(model.design.frame)), model.design.rows)
-    text = model.design.formula.text() if formula is None else update_formula(model.design.formula, formula)
+    own = read_formula(spec.formula, [name for name in model.design.frame.columns if isinstance(name, str)])
+    text = own.text() if formula is None else update_formula(own, formula)
     if arguments["contrasts"]:
         arguments["contrasts"] = {
             name: value for name, value in arguments["contrasts"].items() if name.removesuffix("|") in text

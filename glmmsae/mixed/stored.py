@@ -8,12 +8,13 @@ from glmmsae.engines.inputs import Solution
 from glmmsae.engines.response import Response
 from glmmsae.errors import GlmmsaeWarning, muted
 from glmmsae.mixed.model import MixedModel, Specification
+from glmmsae.survey.design import SurveyDesign
 
 
 def state_of(model: MixedModel) -> dict[str, Any]:
     call = {field.name: getattr(model.specification, field.name) for field in fields(Specification)}
     return {
-        "call": call | {"family": asdict(model.family)},
+        "call": call | {"family": asdict(model.family), "design": call["design"] and dict(vars(call["design"]))},
         "data": model.design.frame,
         "response": asdict(model.observed) if model.response_replaced else None,
         "transform": model.transform,
@@ -23,7 +24,10 @@ def state_of(model: MixedModel) -> dict[str, Any]:
 
 
 def model_from(state: dict[str, Any]) -> MixedModel:
-    specification = Specification(**state["call"] | {"family": Family(**state["call"]["family"])})
+    call, design = state["call"], state["call"].get("design")
+    specification = Specification(
+        **call | {"family": Family(**call["family"]), "design": design and SurveyDesign(**design)}
+    )
     with muted(GlmmsaeWarning):  # they were given when the model was fitted
         model = MixedModel(specification, state["data"])
     if state["response"] is not None:

@@ -38,6 +38,12 @@ def _heading(model: MixedModel) -> list[str | Table]:
     lines.append(f"Formula: {model.specification.formula}")
     if model.transform is not None:
         lines.append(f"Response transformed by {model.transform}")
+    if model.specification.design is not None:
+        lines.append(f"Design: {model.specification.design}; standard errors are design-based")
+    if model.added_cluster is not None:
+        lines.append(f"The clusters were given a random intercept: {model.added_cluster}")
+    if model.weighted is not None:
+        return [*lines, "The coefficients and effects are weighted, and the variances are not. There is no likelihood."]
     if model.inputs.method == "reml":
         return [*lines, "", f"REML criterion at convergence: {-2 * model.solution.loglik:.1f}"]
     fit = [f"{value:.1f}" for value in (model.aic, model.bic, model.solution.loglik, -2 * model.solution.loglik)]

@@ -1,32 +1,41 @@
 """A census as numbers: identical rows collapsed to cells, sorted by area, and kept on disk when large."""
 
+import functools
+import itertools
 import tempfile
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from glmmsae.runtime.arrays import Floats, Ints, block_starts, floats
-from glmmsae.runtime.workers import Workers
+from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, floats
+from glmmsae.runtime.workers import Workers, stop_if_abandoned
 
 PARTITION_CELLS = 100_000
 SMALL_CELLS = 300_000
 _MEMORY_BYTES = 64 << 20
 
-Sums = tuple[Floats, ...]  # each has the areas along its first axis
+PARTITION_AREAS = 400
+MEMBERS, PRECISION = "\0members", "\0precision"  # keys that no column can have
+
+Sums = Any  # a named tuple of arrays, each with the areas along its first axis
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Consecutive areas from `low` on. The rows of `values` are the p columns of X, the offset, any others, and the
-    count."""
+    """Consecutive areas from `low` on. The rows of `values` are the p columns of X, the offset, each random term's
+    columns and level, the `named` rows, and the count."""
 
     low: int
     starts: Ints
     values: Floats
     p: int
+    named: tuple[str, ...] = ()
+    cache: dict[str, Any] = field(default_factory=dict, compare=False)  # for what several tasks derive from the cells
 
     @property
     def high(self) -> int:
@@ -35,6 +44,20 @@ class Cells:
     @property
     def counts(self) -> Floats:
         return self.values[-1]
+
+    @property
+    def columns(self) -> dict[str, Floats]:
+        return dict(zip(self.named, self.values[len(self.values) - 1 - len(self.named) : -1], strict=True))
+
+    @cached_property
+    def mass(self) -> Floats:
+        """What each cell counts for in its area."""
+        return self.counts * self.columns[MEMBERS] if MEMBERS in self.named else self.counts
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The variance of a unit's part in the total, per mass, and relative to a plain unit's."""
+        return np.ones(len(self.counts)) * self.columns.get(MEMBERS, 1.0) / self.columns.get(PRECISION, 1.0)
 
     def linear_predictor(self, beta: Floats) -> Floats:
         return beta @ self.values[: self.p] + self.values[self.p]
@@ -48,15 +71,29 @@ class Cells:
         ]
 
 
-class Task(Protocol):
-    """Sums over an area's cells, for a block of replicates."""
+class Task(ABC):
+    """What is wanted from each area's cells, for a block of replicates."""
 
     @property
+    @abstractmethod
     def nbytes(self) -> int: ...
 
+    @abstractmethod
     def for_areas(self, low: int, high: int) -> "Task": ...
 
-    def evaluate(self, cells: Cells) -> Sums: ...
+    @abstractmethod
+    def sums(self, cells: Cells) -> Sums:
+        """They can be added over the pieces of an area."""
+
+    def conclude(self, sums: Sums) -> Sums:
+        return sums
+
+    def evaluate(self, cells: Cells) -> Sums:
+        return self.conclude(self.sums(cells))
+
+
+def joined(parts: Sequence[Sums], axis: int = 0) -> Sums:
+    return parts[0]._make(np.concatenate(column, axis) for column in zip(*parts, strict=True))
 
 
 def collapse(areas: Ints, values: Floats) -> tuple[Ints, Floats]:
@@ -86,7 +123,8 @@ def collapse(areas: Ints, values: Floats) -> tuple[Ints, Floats]:
 class CellStore:
     """Chunks are added in any order of rows, and read back as partitions of consecutive areas."""
 
-    def __init__(self, p: int) -> None:
+    def __init__(self, p: int, named: tuple[str, ...] = ()) -> None:
+        self.named, self.lowest, self.highest = named, np.array(np.inf), np.array(-np.inf)  # the last two by row
         self.p, self.width, self.rows, self.n_cells = p, 0, 0, 0
         self.small: Cells | None = None
         self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, prefix="glmmsae-")  # noqa: SIM115
@@ -101,6 +139,8 @@ class CellStore:
         """`local` numbers the chunk's areas in their final order, and `codes` names them."""
         self.rows += len(local)
         local, values = collapse(local, values)
+        self.lowest = np.minimum(self.lowest, values.min(axis=1, initial=np.inf))
+        self.highest = np.maximum(self.highest, values.max(axis=1, initial=-np.inf))
         self._chunks.append((self.n_cells, codes, block_starts(local, len(codes))))
         self._file.write(np.ascontiguousarray(values.T).data)
         self.width, self.n_cells = len(values), self.n_cells + len(local)
@@ -136,7 +176,7 @@ class CellStore:
         else:
             order = np.argsort(areas, kind="stable")
             areas, values = areas[order], rows[order].T
-        return Cells(low, block_starts(areas, high - low), floats(values), self.p)
+        return Cells(low=low, starts=block_starts(areas, high - low), values=floats(values), p=self.p, named=self.named)
 
     def _ranges(self) -> list[tuple[int, int]]:
         ends, ranges, low = np.cumsum(self._sizes), [], 0
@@ -144,17 +184,22 @@ class CellStore:
             high = max(
                 low + 1, int(np.searchsorted(ends, ends[low] - self._sizes[low] + PARTITION_CELLS, side="right"))
             )
-            ranges.append((low, high))
-            low = high
+            ranges.append((low, min(high, low + PARTITION_AREAS)))
+            low = ranges[-1][1]
         return ranges
 
-    def _pieces(self, low: int, high: int, whole_areas: bool) -> int:
-        return 1 if whole_areas else max(1, -(-int(self._sizes[low:high].sum()) // PARTITION_CELLS))
+    def _pieces(self, low: int, high: int, whole: Bools | None) -> int:
+        return (
+            1 if whole is not None and whole[low] else max(1, -(-int(self._sizes[low:high].sum()) // PARTITION_CELLS))
+        )
 
-    def partitions(self, whole_areas: bool = False) -> Iterator[Cells]:
-        """An area too large for one partition is split, unless `whole_areas`."""
+    def partitions(self, whole: Bools | None = None) -> Iterator[Cells]:
+        """An area too large for one partition is split, unless it is to stay `whole`."""
+        if self.small is not None:
+            yield self.small
+            return
         for low, high in self._ranges():
-            pieces = self._pieces(low, high, whole_areas)
+            pieces = self._pieces(low, high, whole)
             if pieces == 1:
                 yield self._cells(low, high, self._spans(low, high))
                 continue
@@ -168,21 +213,40 @@ class CellStore:
                     low, high, [(int(start), np.zeros(stop - start, dtype=np.int64)) for start, stop in cuts]
                 )
 
-    def evaluate(self, tasks: Sequence[Task], workers: Workers, whole_areas: bool) -> list[Sums]:
+    def evaluate(self, tasks: Sequence[Task], workers: Workers, whole: Bools | None) -> list[Sums]:
         """One pass over the census for all of the tasks. Partial sums are added in a fixed order."""
+        pieces = {low: self._pieces(low, high, whole) for low, high in self._ranges()}
         items = (
-            (cells, [task.for_areas(cells.low, cells.high) for task in tasks]) for cells in self.partitions(whole_areas)
+            (cells, [task.for_areas(cells.low, cells.high) for task in tasks], pieces[cells.low] == 1)
+            for cells in self.partitions(whole)
         )
-        count = sum(self._pieces(*bounds, whole_areas) for bounds in self._ranges())
-        parts: list[list[Sums]] = [[] for _ in tasks]
-        previous = -1
-        for low, found in workers.map(_evaluate_partition, None, items, count, "census"):
-            for own, sums in zip(parts, found, strict=True):
-                own.append(tuple(a + b for a, b in zip(own.pop(), sums, strict=True)) if low == previous else sums)
-            previous = low
-        return [tuple(np.concatenate(column) for column in zip(*parts.pop(0), strict=True)) for _ in tasks]
+        found = workers.map(_evaluate_partition, None, items, sum(pieces.values()), "census")
+        parts = []
+        for low, group in itertools.groupby(found, key=lambda item: item[0]):
+            sums = functools.reduce(_added, (part for _, part in group))
+            if pieces[low] > 1:
+                sums = [task.for_areas(low, low + 1).conclude(own) for task, own in zip(tasks, sums, strict=True)]
+            parts.append(sums)
+        return [joined([part.pop(0) for part in parts]) for _ in tasks]
+
+    def regrouped(self, regions: Ints, n_regions: int) -> "CellStore":
+        """The same cells, with each area's region as their area."""
+        store = CellStore(self.p, self.named)
+        for cells in self.partitions():
+            codes, local = np.unique(regions[cells.low : cells.high], return_inverse=True)
+            store.add(np.repeat(local, np.diff(cells.starts)), codes, cells.values)
+        store.finish(np.arange(n_regions), n_regions)
+        return store
 
 
-def _evaluate_partition(_: None, item: tuple[Cells, list[Task]]) -> tuple[int, list[Sums]]:
-    cells, tasks = item
-    return cells.low, [task.evaluate(cells) for task in tasks]
+def _evaluate_partition(_: None, item: tuple[Cells, list[Task], bool]) -> tuple[int, list[Sums]]:
+    cells, tasks, is_whole = item
+    found = []
+    for task in tasks:
+        stop_if_abandoned()
+        found.append(task.evaluate(cells) if is_whole else task.sums(cells))
+    return cells.low, found
+
+
+def _added(first: list[Sums], second: list[Sums]) -> list[Sums]:
+    return [own._make(map(np.add, own, other)) for own, other in zip(first, second, strict=True)]

@@ -1,289 +1,275 @@
-"""Reads a census, or the sample's own covariates, into cells for each area."""
+"""Reads a census into cells for each area."""
 
+import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmsae.errors import DataWarning, InputError, listing, warn
-from glmmsae.formula.design import Design, NewData
-from glmmsae.formula.syntax import Name, Node, deparse
-from glmmsae.formula.values import Factor, missing, numbers_of
+from glmmsae.formula.design import NewData
+from glmmsae.formula.functions import numbers
+from glmmsae.formula.syntax import Name
+from glmmsae.formula.values import Factor, factor_of, numbers_of
 from glmmsae.io.chunks import read_chunks
-from glmmsae.io.labels import area_key, label_text, match_labels, sorted_positions
+from glmmsae.io.labels import match_labels
 from glmmsae.mixed.model import MixedModel
-from glmmsae.population.area_variable import AreaVariable, require_listed
-from glmmsae.population.cells import CellStore
+from glmmsae.population.area_variable import clusters_within, require_listed
+from glmmsae.population.cells import MEMBERS, PRECISION, Cells
+from glmmsae.population.compiler import CellCompiler, Wanted, checked_counts
 from glmmsae.population.linking import Linker
-from glmmsae.population.sources import Census, SampleCovariates
+from glmmsae.population.rows import CELL_MEANS, meaning_of
+from glmmsae.population.sources import Census
 from glmmsae.population.units import Population
-from glmmsae.runtime.arrays import Floats, Ints, group_sums
+from glmmsae.runtime.arrays import Floats
+from glmmsae.survey.direct import read_lines
 
 CHUNK_VALUES = 4_000_000
 _CENSUS = "the census"
-_FAR_RANGES = 10.0
 
 
-class _Compiler:
-    """Turns frames into cells. With `with_terms`, cells also hold each random term's columns and level."""
+def _frames(model: MixedModel, census: Census, wanted: Wanted) -> Iterator[tuple[pd.DataFrame, dict[str, Floats]]]:
+    """Each with its part of `counts` and `weights`."""
+    design, area = model.design, wanted.area
+    given = {name: value for name in ("counts", "weights") if (value := getattr(census, name)) is not None}
+    size = max(1000, CHUNK_VALUES // (design.X.shape[1] + 2))
 
-    def __init__(self, design: Design, area: AreaVariable, with_terms: bool) -> None:
-        self.design, self.area = design, area
-        self.terms = design.terms if with_terms else ()
-        self.store = CellStore(design.X.shape[1])
-        self.codes: dict[str, int] = {}
-        self.labels: list[Any] = []
-        self.keys: list[Any] = []
-        self.new_levels: list[dict[str, int]] = [{} for _ in self.terms]
-        self.sums = np.zeros((0, design.X.shape[1] + 2))
-        self.lowest, self.highest = design.X.min(axis=0), design.X.max(axis=0)
+    def read(frame: pd.DataFrame) -> dict[str, Floats]:
+        return {
+            name: checked_counts(numbers_of(value, frame, name, _CENSUS), name, _CENSUS)
+            for name, value in given.items()
+        }
 
-    def variables(self) -> list[Node]:
-        random = [node for term in self.terms for node in (*term.bar.effects.variables, *term.bar.grouping)]
-        return [*self.design.recipe.terms.variables, *self.design.offsets, *random]
+    if not census.is_path:
+        whole = read(census.frame)
+        for low in range(0, len(census.frame), size):
+            yield census.frame.iloc[low : low + size], {name: part[low : low + size] for name, part in whole.items()}
+        return
+    terms = design.terms if wanted.with_terms else ()
+    effects = [node for term in terms for node in term.bar.effects.variables]
+    covariates = design.columns_read(*design.recipe.terms.variables, *design.offsets, *effects)
+    clusters = clusters_within(model, area)
+    groupings = [node for t, term in enumerate(terms) if t not in clusters for node in term.bar.grouping]
+    optional = design.columns_read(*(node for t in clusters for node in design.terms[t].bar.grouping))
+    areas = design.columns_read(*area.nodes) if area.in_sample else [area.name]
+    columns = [*covariates, *design.columns_read(*groupings), *areas, *wanted.lines, *given.values()]
+    names = [
+        node.name
+        for node in (*area.nodes, *(node for term in terms for node in term.bar.grouping))
+        if isinstance(node, Name)
+    ]
+    labels = [name for name in names if name not in covariates] + ([census.id] if census.id else [])
+    if meaning_of(model).precision is not None and isinstance(model.specification.weights, str):
+        optional.append(model.specification.weights)
+    columns = list(dict.fromkeys(columns + ([census.id] if census.id else [])))
+    optional = [name for name in dict.fromkeys(optional) if name not in columns]
+    text = [name for name in columns + optional if name in design.frame and design.frame[name].dtype.kind not in "iufb"]
+    for frame in read_chunks(census.frame_or_path, columns, labels, text, size, optional):
+        yield frame, read(frame)
 
-    def area_codes(self, labels: tuple[Any, ...]) -> Ints:
-        codes = [self.codes.setdefault(label_text(label), len(self.codes)) for label in labels]
-        for label, code in zip(labels, codes, strict=True):
-            if code == len(self.labels):
-                self.labels.append(label)
-                self.keys.append(area_key(label))
-        self.sums = np.pad(self.sums, ((0, len(self.labels) - len(self.sums)), (0, 0)))
-        return np.array(codes, dtype=np.int64)
 
-    def values(self, data: NewData) -> Floats:
-        """Everything but the count, for which the last row is left."""
-        parts = [data.X().T, data.offset()[None]]
-        for term, new in zip(self.terms, self.new_levels, strict=True):
-            factor, positions = data.groups(term)
-            for level in np.flatnonzero(positions < 0):
-                positions[level] = len(term.factor.labels) + new.setdefault(factor.levels[level], len(new))
-            parts += [data.Z(term).T, np.append(positions, np.nan)[factor.codes][None]]
-        values = np.concatenate([*parts, np.ones((1, data.n_rows))])
-        if not np.isfinite(values.sum()):
-            self._refuse_gaps(data, ~np.isfinite(values).all(axis=0))
-        return values
+class _Reader:
+    """What the census's columns are is settled on its first rows."""
 
-    def _refuse_gaps(self, data: NewData, rows: Any) -> None:
-        found = {node: data.evaluator.variable(node) for node in self.variables()}
-        names = [
-            deparse(node)
-            for node, value in found.items()
-            if missing(value).any() or not (isinstance(value, Factor) or np.isfinite(value.values).all())
-        ]
-        raise InputError(
-            f"{listing(names) or 'A covariate'} is missing or infinite in {data.where}, in {rows.sum():,} "
-            "row(s) such as "
-            f"{listing(data.evaluator.frame.index[rows][:5])}. Leaving units out would bias their areas: "
-            "impute or remove them first."
+    def __init__(self, model: MixedModel, census: Census, wanted: Wanted, first: pd.DataFrame) -> None:
+        self.model, self.census, self.wanted, self.meaning = model, census, wanted, meaning_of(model)
+        design, area, own = model.design, wanted.area, model.specification.weights
+        self.sample = area.of_sample(design) if area.in_sample else None
+        self.linker = None if census.id is None else Linker(design, census.id, self.sample, self.meaning, area.name)
+        unlisted = tuple(
+            t
+            for t in clusters_within(model, area)
+            if not set(design.columns_read(*design.terms[t].bar.grouping)) <= set(first.columns)
         )
+        self.precision: Any = None
+        self.cell_means = False
+        if (precision := self.meaning.precision) is not None:
+            counted = isinstance(own, str) and isinstance(census.counts, str) and own == census.counts
+            known = isinstance(own, str) and own in first and not counted
+            self.cell_means = counted or (not known and bool((precision == np.rint(precision)).all()))
+            if self.cell_means and census.excludes_sample and (counted or np.ptp(precision) > 0):
+                raise InputError(
+                    f"With excludes_sample, it is unclear how many units a weighted row holds. {CELL_MEANS}"
+                )
+            self.precision = own if known else 1.0 if counted else self.meaning.average_precision(_CENSUS)
+        named = (*wanted.lines, *[PRECISION] * (precision is not None), *[MEMBERS] * (census.weights is not None))
+        self.compiler = CellCompiler(model, wanted, named, unlisted)
+        self.counts_are_exposure: bool | None = None
+        self.offsets = np.array([np.inf, -np.inf])  # the least and the greatest
 
-    def add(self, areas: Factor, values: Floats) -> None:
-        codes = self.area_codes(areas.labels)
-        order = sorted(range(len(codes)), key=lambda index: self.keys[codes[index]])
-        counted = [values[-1] * row for row in values[: self.store.p + 1]] + [values[-1]]
-        self.sums[codes] += np.array([np.bincount(areas.codes, row, len(codes)) for row in counted]).T
-        local, used = np.argsort(order)[areas.codes], values[-1] > 0
-        self.lowest = np.minimum(self.lowest, values[: self.store.p].min(axis=1))
-        self.highest = np.maximum(self.highest, values[: self.store.p].max(axis=1))
-        self.store.add(*((local, codes[order], values) if used.all() else (local[used], codes[order], values[:, used])))
+    def _columns(self, frame: pd.DataFrame, members: Any, where: str) -> dict[str, Any]:
+        columns: dict[str, Any] = {name: read_lines(name, frame, where) for name in self.wanted.lines}
+        precision = self.precision
+        if isinstance(precision, str) and not ((precision := numbers_of(precision, frame, "weights", where)) > 0).all():
+            raise InputError(f"The precision {self.precision!r} must be positive, and not missing, in {where}.")
+        return columns | {PRECISION: precision, MEMBERS: members}
 
-    def warn_of_outliers(self) -> None:
-        """A code for a missing value, such as 9999, would otherwise decide its area's estimate."""
-        low, high = self.design.X.min(axis=0), self.design.X.max(axis=0)
-        reach = _FAR_RANGES * (high - low)
-        for j in np.flatnonzero((reach > 0) & ((self.lowest < low - reach) | (self.highest > high + reach)))[:1]:
+    def add(self, frame: pd.DataFrame, given: dict[str, Floats]) -> None:
+        data, compiler = NewData(self.model.design, frame, _CENSUS), self.compiler
+        areas = self.wanted.area.read(data)
+        cells = compiler.cells_of(data, self._columns(frame, given.get("weights"), _CENSUS), compiler.is_wanted(areas))
+        cells.values[-1] = given.get("counts", 1.0)
+        if self.meaning.exposure is not None:
+            self._take_exposure_once(cells, "counts" in given)
+        observed: Any = 0.0
+        if self.linker is not None:
+            observed = self.linker.observed_units(frame, areas, cells, self.census.excludes_sample, self.cell_means)
+        compiler.add(areas, cells, observed * self.census.finite)
+
+    def _take_exposure_once(self, cells: Cells, has_counts: bool) -> None:
+        """Counts that are the exposure itself make each row that many units, of exposure one."""
+        offset, counts, design = cells.values[cells.p], cells.counts, self.model.design
+        if self.counts_are_exposure is None:
+            named = isinstance(self.census.counts, str) and self.census.counts in design.columns_read(*design.offsets)
+            proportional = counts.min() > 0 and np.ptp(counts) > 0 and np.ptp(offset - np.log(counts)) < 1e-6
+            equal = counts.min() > 1 and np.allclose(offset, np.log(counts))
+            self.counts_are_exposure = has_counts and bool(named or proportional or equal)
+        if self.counts_are_exposure and self.model.family.name != "poisson":
+            raise InputError("counts= is the model's exposure, which the offset applies already. Leave counts= out.")
+        if self.counts_are_exposure:
+            offset -= np.log(np.where(counts > 0, counts, 1.0))
+        self.offsets = np.array([min(self.offsets[0], np.nanmin(offset)), max(self.offsets[1], np.nanmax(offset))])
+
+    def sample_columns(self) -> dict[str, Floats]:
+        """The sampled units' weights and lines: the census's where they are linked, or else their own."""
+        design, census = self.model.design, self.census
+        if self.linker is not None and not census.excludes_sample:
+            return {name: column for name, column in self.linker.columns.items() if name != PRECISION}
+        rows, required = design.frame.iloc[design.rows], census.excludes_sample
+        columns = {name: read_lines(name, rows, "the sample") for name in self.wanted.lines if required or name in rows}
+        if census.weights is not None and isinstance(census.weights, str) and (required or census.weights in rows):
+            members = numbers_of(census.weights, rows, "The census's weights", "the sample")
+            columns[MEMBERS] = checked_counts(members, census.weights, "the sample")
+        elif census.weights is not None and required:
+            raise InputError("With excludes_sample, weights must name a column that the sample has too.")
+        return columns
+
+    def add_excluded_sample(self) -> None:
+        compiler, sample, meaning = self.compiler, self.sample, self.meaning
+        if sample is None:
+            raise InputError(f"With excludes_sample, the sample needs the column {compiler.area.name!r} too.")
+        positions = match_labels(sample.labels, compiler.labels, compiler.area.name)
+        if (positions < 0).all():
+            require_listed(sample.labels, compiler.labels, compiler.area.name, _CENSUS)
+        if absent := sample.take(compiler.is_wanted(sample) & (positions < 0)[sample.codes]).labels:
             warn(
-                f"{self.design.names[j]} runs from {self.lowest[j]:.4g} to {self.highest[j]:.4g} with the "
-                "census, but from "
-                f"{low[j]:.4g} to {high[j]:.4g} in the sample. Look for codes that stand for missing values.",
+                f"The census has no rows for the sampled area(s) {listing(absent)}, so they are taken as fully observed. "
+                "To estimate only some areas, give areas=.",
                 DataWarning,
             )
+        cells = compiler.cells_of_sample(self.sample_columns() | {PRECISION: meaning.precision})
+        self._add_sampled(compiler.relabelled(sample), cells, meaning.units, self.census.finite)
+        self._add_left_out()
 
-    def relabelled(self, sample: Factor) -> Factor:
-        """The sample's areas under the labels already seen, where they match."""
-        positions = match_labels(sample.labels, self.labels, self.area.name)
-        return Factor(
-            sample.codes,
-            tuple(own if at < 0 else self.labels[at] for own, at in zip(sample.labels, positions, strict=True)),
-        )
+    def _add_sampled(self, areas: Factor, cells: Cells, units: Floats, observed: bool) -> None:
+        cells.values[-1] = units
+        if self.meaning.exposure is not None and np.ptp(self.offsets) < 1e-9:
+            # The census counts units of one exposure, so the sample's rows are counted in those too.
+            cells.values[-1] *= np.exp(cells.values[cells.p] - self.offsets[0])
+            cells.values[cells.p] = self.offsets[0]
+        self.compiler.add(areas, cells, cells.counts * observed)
 
-    def sample_values(self) -> Floats:
-        design = self.design
-        random = [part for term in self.terms for part in (term.Z.T, term.factor.codes[None])]
-        return np.concatenate([design.X.T, design.offset[None], *random, np.ones((1, len(design.rows)))])
-
-    def finish(self, sample: Factor, where: str) -> Population:
-        labels, positions = sorted_positions(self.labels)
-        sample_areas = require_listed(sample.labels, labels, self.area.name, where)[sample.codes]
-        self.store.finish(positions, len(labels))
-        sums = self.sums[np.argsort(positions)]
-        slots = [
-            np.concatenate(
-                [np.arange(len(term.factor.labels)), len(term.factor.labels) + sorted_positions(list(new))[1]]
+    def _add_left_out(self) -> None:
+        """Rows that the fit dropped are in neither table, but still in the population."""
+        design, compiler, census = self.model.design, self.compiler, self.census
+        if design.left_out is None or not len(design.left_out):
+            return
+        frame, where = design.frame.iloc[design.left_out], "the rows that the fit dropped"
+        data, own = NewData(design, frame, where), self.model.specification.weights
+        units = np.ones(len(frame))
+        if self.meaning.precision is None and own is not None:
+            units = numbers_of(own, design.frame, "weights")[design.left_out]
+        if getattr(design.response, "values", units).ndim > 1:
+            assert design.formula.response is not None
+            units = units * numbers(data.evaluator.variable(design.formula.response)).sum(axis=1)
+        if np.isnan(units).any():
+            raise InputError(
+                f"With excludes_sample, {where} still belong to the population, but their number of units is missing. "
+                "Move them from the sample to the census."
             )
-            for term, new in zip(self.terms, self.new_levels, strict=True)
-        ]
-        return Population(
-            labels=labels,
-            sample_areas=sample_areas,
-            units=sums[:, -1],
-            divisors=sums[:, -1],
-            sizes=None,
-            column_sums=sums[:, :-1],
-            store=self.store,
-            level_slots=slots,
-        )
+        members = None if census.weights is None else numbers_of(census.weights, frame, "weights", where)
+        cells = compiler.cells_of(data, self._columns(frame, members, where), np.zeros(len(frame), dtype=bool))
+        if (gaps := np.isnan(cells.values[: cells.p])).any():
+            warn(f"{gaps.any(axis=0).sum()} of {where} lack a covariate, and get the sample's mean of it.", DataWarning)
+            cells.values[: cells.p] = np.where(gaps, design.X.mean(axis=0)[:, None], cells.values[: cells.p])
+        if not np.isfinite(cells.values).all():
+            raise InputError(
+                f"With excludes_sample, {where} are predicted, but some lack a group or an offset. Fill it in."
+            )
+        self._add_sampled(compiler.relabelled(compiler.area.read(data)), cells, units, False)
+
+    def sample_areas(self) -> Factor | None:
+        compiler, sample, linker = self.compiler, self.sample, self.linker
+        if sample is None:
+            warn(
+                f"The sample has no column {compiler.area.name!r}, so these areas have no effect of their own. Their "
+                "MSEs assume that the covariates and the model's groups explain every difference between them.",
+                DataWarning,
+            )
+            sample = None if linker is None else factor_of(linker.census_areas, compiler.area.name)
+        elif not self.census.excludes_sample:
+            require_listed(sample.take(compiler.is_wanted(sample)).labels, compiler.labels, compiler.area.name, _CENSUS)
+        if linker is not None and sample is not None and not self.census.excludes_sample:
+            linker.require_found(compiler.is_wanted(sample) & ((sample.codes >= 0) | (self.wanted.areas is None)))
+        return sample
 
 
-def _chunks(census: Census, compiler: _Compiler) -> Iterator[tuple[pd.DataFrame, Any]]:
-    """Frames, each with its part of `counts`."""
-    design, named = compiler.design, [name for name in (census.counts, census.id) if isinstance(name, str)]
-    size = max(1000, CHUNK_VALUES // (design.X.shape[1] + 2))
-    if not census.is_path:
-        frame = census.frame
-        counts = None if census.counts is None else numbers_of(census.counts, frame, "counts", _CENSUS)
-        for low in range(0, len(frame), size):
-            yield frame.iloc[low : low + size], None if counts is None else counts[low : low + size]
-        return
-    columns = list(dict.fromkeys(design.columns_read(*compiler.variables(), *compiler.area.nodes) + named))
-    groupings = [part for term in design.terms for part in term.bar.grouping]
-    labels = [node.name for node in (*compiler.area.nodes, *groupings) if isinstance(node, Name)]
-    covariates = design.columns_read(*design.recipe.terms.variables, *design.offsets)
-    labels = [name for name in labels if name not in covariates] + ([census.id] if census.id else [])
-    text = [name for name in columns if name in design.frame and design.frame[name].dtype.kind not in "iufb"]
-    for frame in read_chunks(census.frame_or_path, columns, labels, text, size):
-        yield frame, None if census.counts is None else numbers_of(census.counts, frame, "counts", _CENSUS)
-
-
-def _checked_counts(counts: Floats, name: str, where: str) -> Floats:
-    if not ((counts >= 0) & (counts < np.inf)).all():
-        raise InputError(f"{name} must be zero or more, and not missing, in every row of {where}.")
-    return counts
-
-
-def read_census(model: MixedModel, census: Census, area: AreaVariable, with_terms: bool) -> Population:
-    design, trials = model.design, model.observed.trials
-    compiler, sample = _Compiler(design, area, with_terms), area.of_sample(design)
-    linker = None if census.id is None else Linker(design, census.id, sample, trials, area.name)
-    for frame, counts in _chunks(census, compiler):
-        data = NewData(design, frame, _CENSUS)
-        areas, values = area.read(data), compiler.values(data)
-        if counts is not None:
-            values[-1] = _checked_counts(counts, "counts", _CENSUS)
-        if linker is not None:
-            observed = linker.observed_units(frame, areas, values[-1], census.excludes_sample)
-            values[-1] -= observed * census.finite
-        compiler.add(areas, values)
-    if not compiler.labels:
+def read_census(model: MixedModel, census: Census, wanted: Wanted) -> Population:
+    frames = _frames(model, census, wanted)
+    if (first := next(frames, None)) is None or not len(first[0]):
         raise InputError("The census has no rows.")
-    compiler.warn_of_outliers()
+    reader = _Reader(model, census, wanted, first[0])
+    for frame, given in itertools.chain([first], frames):
+        reader.add(frame, given)
+    reader.compiler.warn_of_outliers()
     if census.excludes_sample:
-        _add_excluded_sample(compiler, sample, trials * (not census.finite))
-    elif linker is not None:
-        require_listed(sample.labels, compiler.labels, area.name, _CENSUS)
-        linker.require_all_found()
-    population = compiler.finish(sample, _CENSUS)
-    if (
-        census.is_path
-        and not isinstance(sample.labels[0], str)
-        and all(re.fullmatch(r"0|-?[1-9]\d*", str(label)) for label in population.labels)
-    ):
-        population.labels = [int(label) for label in population.labels]  # a streamed CSV gives codes as text
-    sampled = np.bincount(population.sample_areas, trials, len(population.labels))
-    population.finite, population.linked = (
-        census.finite,
-        census.finite and (census.excludes_sample or linker is not None),
+        reader.add_excluded_sample()
+    sample = reader.sample_areas()
+    population = replace(
+        reader.compiler.finish(sample),
+        finite=census.finite,
+        sample_columns=reader.sample_columns(),
+        linked=census.finite and (census.excludes_sample or census.id is not None),
     )
-    population.sizes = population.divisors = population.units + sampled * population.linked
-    labels = np.array(population.labels, dtype=object)
-    if (empty := population.sizes == 0).any():
+    numbered = sample is not None and sample.labels and not isinstance(sample.labels[0], str)
+    if census.is_path and numbered and all(re.fullmatch(r"0|-?[1-9]\d*", str(label)) for label in population.labels):
+        population.labels = [int(label) for label in population.labels]  # a streamed CSV gives codes as text
+    _check_sizes(model, population)
+    return with_cluster_size(model, population, census.cluster_size)
+
+
+def _check_sizes(model: MixedModel, population: Population) -> None:
+    labels, shown = np.array(population.labels, dtype=object), np.ones(len(population.labels), dtype=bool)
+    if population.shown is not None:
+        shown = np.isin(np.arange(len(labels)), population.shown)
+    if (empty := population.divisors == 0).any():
         raise InputError(
             f"The counts add to zero in the area(s) {listing(labels[empty])}. Remove their rows from the census."
         )
-    if census.finite and (short := population.sizes < np.maximum(sampled, 1) * (1 - 1e-9)).any():
+    sampled = np.bincount(population.sample_areas, model.units, len(labels))
+    if meaning_of(model).exposure is not None:
+        sampled = np.zeros(len(labels))  # rows of the two tables need not be of one size
+    short = shown & (population.counts < np.maximum(sampled, 1) * (1 - 1e-9))
+    if population.finite and not population.linked and short.any():
         warn(
-            f"The census has fewer units than the sample, or fewer than one, in {listing(labels[short])}. "
-            "If its rows are "
-            "cells, give counts=; if they are shares, also finite=False; "
-            "if it leaves the sample out, excludes_sample=True.",
+            f"The census has fewer units than the sample, or fewer than one, in {listing(labels[short])}. If its rows "
+            "are cells, give counts=; if they are shares, also finite=False; if it leaves the sample out, "
+            "excludes_sample=True.",
             DataWarning,
         )
-    return population
 
 
-def _add_excluded_sample(compiler: _Compiler, sample: Factor, counts: Floats) -> None:
-    positions = match_labels(sample.labels, compiler.labels, compiler.area.name)
-    if (positions < 0).all():
-        require_listed(sample.labels, compiler.labels, compiler.area.name, _CENSUS)
-    if (positions < 0).any():
-        absent = listing(label for label, position in zip(sample.labels, positions, strict=True) if position < 0)
-        warn(
-            f"The census has no rows for the sampled area(s) {absent}, so they are taken as fully observed.",
-            DataWarning,
-        )
-    values = compiler.sample_values()
-    values[-1] = counts
-    compiler.add(compiler.relabelled(sample), values)
-
-
-def read_sample_covariates(
-    model: MixedModel, source: SampleCovariates, area: AreaVariable, with_terms: bool
-) -> Population:
-    design, given = model.design, source.weights
-    compiler, sample = _Compiler(design, area, with_terms), area.of_sample(design)
-    parts = [(sample, compiler.sample_values(), model.observed.trials)]
-    if given is not None:
-        parts[0][1][-1] = _checked_counts(
-            numbers_of(given, design.frame, "weights")[design.rows], "weights", "the sample"
-        )
-    compiler.area_codes(sample.labels)
-    if source.extra is not None and len(source.extra):
-        data = NewData(design, source.extra, "the extra rows")
-        parts.append((compiler.relabelled(area.read(data)), compiler.values(data), np.ones(data.n_rows)))
-        if given is not None:
-            parts[1][1][-1] = _checked_counts(
-                numbers_of(given, source.extra, "weights", data.where), "weights", data.where
-            )
-    for areas, values, trials in parts:
-        values[-1] *= np.maximum(trials, 1e-9)  # a row without trials still describes an area that has no other
-        compiler.add(areas, values)
-    population = compiler.finish(sample, "the sample")
-    if (empty := population.units == 0).any():
-        raise InputError(
-            f"The weights add to zero in the area(s) {listing(np.array(population.labels, dtype=object)[empty])}."
-        )
-    rows = np.concatenate(
-        [match_labels(areas.labels, population.labels, area.name)[areas.codes] for areas, _, _ in parts]
-    )
-    values, trials = np.concatenate([part[1] for part in parts], axis=1), np.concatenate([part[2] for part in parts])
-    population.shift_variance = _shift_variance(model, rows, values, trials, len(population.labels))
-    return population
-
-
-def _shift_variance(model: MixedModel, areas: Ints, values: Floats, trials: Floats, n_areas: int) -> Floats:
-    """The error of taking these rows' covariates for their area's, on the scale of the linear predictor.
-
-    It is the variance within the area times the sum of squared shares. Small areas borrow the pooled variance.
-    """
-    p, family = model.inputs.X.shape[1], model.family
-    eta = model.solution.beta @ values[:p] + values[p]
-
-    def by_area(rows: Floats) -> Floats:
-        return group_sums(areas, rows, n_areas)
-
-    shares = values[-1] / by_area(values[-1])[areas]
-    concentration = by_area(shares**2 / np.maximum(trials, 1))
-    freedom = 1 / concentration - 1
-
-    def squares(rows: Floats) -> Floats:
-        return by_area(shares * (rows - by_area(shares * rows)[areas]) ** 2) / concentration
-
-    spread = squares(eta)
-    # Under a curved link the mean varies more, or less, than its slope times the predictor does.
-    linear = (by_area(shares * family.mean_slope(eta)) ** 2 * spread).sum()
-    spread *= squares(family.mean(eta)).sum() / linear if linear > 0 else 1.0
-    pooled, prior_freedom = spread.sum() / max(freedom.sum(), 1e-9), 8.0
-    return (spread + prior_freedom * pooled) / (freedom + prior_freedom) * concentration
+def with_cluster_size(model: MixedModel, population: Population, size: float | None) -> Population:
+    if size is not None and not (population.unlisted and population.finite):
+        raise InputError("cluster_size is for a finite census that lacks the column of the model's clusters.")
+    if not population.unlisted:
+        return population
+    term = model.design.terms[population.unlisted[0]]
+    note = f"The population does not record {term.name!r}, whose effect is integrated out."
+    if population.finite and size is None:
+        size = float(model.units.sum()) / len(term.factor.labels)
+        note += f" Its levels are taken to hold {size:.3g} units, as in the sample; Census(cluster_size=) sets that."
+    return replace(population, cluster_size=size or 0.0, notes=(*population.notes, note))

@@ -4,12 +4,16 @@ Equation numbers are those of Erciulescu (2015). Several covariates are handled 
 uncorrelated both within and between areas, where each is the paper's single covariate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmmsae.engines.nested_error import NestedError
+from glmmsae.engines.quadrature import normal_grid
+from glmmsae.population.cells import CellStore
 from glmmsae.population.sample import SortedSample, UnitSample
+from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Floats, Ints, block_starts, block_sums, ratio
 from glmmsae.uncertainty.protocol import Streams
 
@@ -46,7 +50,11 @@ class NormalCovariates:
     ) -> None:
         self.survey, self.given, self.varying, self.second_sizes = survey, given, varying, second_sizes
         self.random, self.redraws = random and len(varying) > 0, redraws and len(varying) > 0
-        self.counts = np.diff(survey.starts)
+        # With survey weights, an area's rows count for its effective sample size.
+        self.row_weights = np.ones(len(survey.areas))
+        if (weights := survey.survey_weights) is not None:
+            self.row_weights = weights * ratio(*(block_sums(weights**k, survey.starts) for k in (1, 2)))[survey.areas]
+        self.counts = block_sums(self.row_weights, survey.starts)
         self.auxiliary = given[None][:, :, varying]
 
     def estimate(self, samples: UnitSample) -> CovariateState:
@@ -54,10 +62,12 @@ class NormalCovariates:
         x, auxiliary, areas = samples.columns[:, self.varying], samples.auxiliary.swapaxes(1, 2), self.survey.areas
         k, means = self.second_sizes, auxiliary
         if k is not None:
-            means = ratio(block_sums(x, self.survey.starts) + k * auxiliary, self.counts + k)  # (4.24)
+            means = ratio(
+                block_sums(x * self.row_weights, self.survey.starts) + k * auxiliary, self.counts + k
+            )  # (4.24)
         deviations = x - means[:, :, areas]
-        squares = deviations @ deviations.swapaxes(1, 2)  # (4.23)
-        freedom = len(areas)
+        squares = (deviations * self.row_weights) @ deviations.swapaxes(1, 2)  # (4.23)
+        freedom = self.counts.sum()
         if k is not None:
             squares = squares + (k * (auxiliary - means)) @ (auxiliary - means).swapaxes(1, 2)  # (4.25)
             freedom -= int(np.count_nonzero((k == 0) & (self.counts > 0)))
@@ -92,7 +102,7 @@ class NormalCovariates:
         loadings = state.loadings @ (directions * np.where(directions[:, :1] < 0, -1.0, 1.0))
         areas = np.concatenate([self.survey.areas, np.flatnonzero(k)])
         order = np.argsort(areas, kind="stable")
-        weights = np.concatenate([np.ones(x.shape[2]), k[k > 0]])[order]
+        weights = np.concatenate([self.row_weights, k[k > 0]])[order]
         rows = np.concatenate(
             [x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, int(np.count_nonzero(k))))], axis=2
         )
@@ -152,3 +162,28 @@ class NormalCovariates:
         """Of each area's mean of x'beta: with known parameters, and in all."""
         squares = self._squared_loadings(state, beta)
         return (squares * state.leading).sum(axis=2), (squares * state.error).sum(axis=2)
+
+    def as_cells(
+        self, population: Population, beta: Floats, widths: Sequence[int], levels: Floats, nonlinear: bool
+    ) -> Population:
+        """The same population for models that the formulas here do not cover. Each area's units lie on the normal
+        distribution along which x'beta varies, and the error of estimated means is a shift of the whole area."""
+        state, m = self.estimate(replace(self.survey.sample, auxiliary=self.auxiliary)), len(self.counts)
+        spread = self.predictor_distribution(state, beta[None])[1][0] * np.ones(m)
+        nodes, weights = (
+            normal_grid(min(0.9, 0.25 / max(spread.max(), 1e-9)), 6.0) if nonlinear else (np.zeros(1), np.ones(1))
+        )
+        loadings, direction = state.loadings[0], np.zeros(len(beta))
+        direction[self.varying] = loadings @ loadings.T @ beta[self.varying]
+        X = state.means[0][:, None] + np.outer(spread, nodes)[:, :, None] * ratio(direction, direction @ beta)
+        terms = [row for width, codes in zip(widths, levels, strict=True) for row in (*np.ones((width, m)), codes)]
+        counts = np.outer(population.units, weights).ravel()
+        values = np.vstack(
+            [X.reshape(-1, len(beta)).T, 0 * counts, *(np.repeat(row, len(nodes)) for row in terms), counts]
+        )
+        store = CellStore(len(beta))
+        store.add(np.repeat(np.arange(m), len(nodes))[counts > 0], np.arange(m), values[:, counts > 0])
+        store.finish(np.arange(m), m)
+        sums = np.column_stack([state.means[0] * population.units[:, None], np.zeros(m)])
+        errors = None if self.second_sizes is None else self.error_variances(state, beta[None])[1][0]
+        return replace(population, store=store, column_sums=sums, shift_variance=errors)

@@ -10,12 +10,18 @@ from glmmsae.formula.design import Design
 from glmmsae.formula.values import Factor
 from glmmsae.io.frames import column_of
 from glmmsae.io.labels import label_text, match_labels
-from glmmsae.runtime.arrays import Floats
+from glmmsae.population.cells import Cells
+from glmmsae.population.rows import CELL_MEANS, RowMeaning
+from glmmsae.runtime.arrays import Bools, Floats
 
 
 class Linker:
-    def __init__(self, design: Design, name: str, areas: Factor, trials: Floats, area_name: str) -> None:
-        self.name, self.areas, self.trials, self.area_name = name, areas, trials, area_name
+    """`areas` is None where the sample does not record them; they are then taken from the census."""
+
+    def __init__(self, design: Design, name: str, areas: Factor | None, meaning: RowMeaning, area_name: str) -> None:
+        self.name, self.areas, self.meaning, self.area_name = name, areas, meaning, area_name
+        self.census_areas = np.full(len(design.rows), None)
+        self.columns: dict[str, Floats] = {}
         self.ids = _plain(column_of(design.frame, name, "the sample").iloc[design.rows])
         if self.ids.hasnans or not self.ids.is_unique:
             faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), 5)
@@ -37,29 +43,43 @@ class Linker:
         # One side was read as text. Digits are compared, without leading zeros, since floats would round long codes.
         return self._own_digits.get_indexer(_digits(ids))
 
-    def observed_units(self, frame: pd.DataFrame, areas: Factor, counts: Floats, excludes_sample: bool) -> Floats:
-        """How many of each row's units are in the sample."""
+    def observed_units(
+        self, frame: pd.DataFrame, areas: Factor, cells: Cells, excludes_sample: bool, cell_means: bool
+    ) -> Floats:
+        """How many of each row's units are in the sample. With an exposure, the sample may have seen part of one."""
         positions = self._positions(_plain(column_of(frame, self.name, "the census")))
         rows = np.flatnonzero(positions >= 0)
-        units = positions[rows]
+        units, meaning, counts = positions[rows], self.meaning, cells.counts[rows]
         np.add.at(self.found, units, 1)
-        expected = match_labels(areas.labels, self.areas.labels, self.area_name)[areas.codes[rows]]
+        seen = meaning.units[units]
+        if meaning.exposure is not None:
+            seen = seen * meaning.exposure[units] / np.exp(cells.values[cells.p, rows])
+            seen = np.where(np.isclose(seen, counts, rtol=1e-6), counts, seen)
+        moved = np.zeros(len(rows), dtype=bool)
+        if self.areas is not None:
+            expected = match_labels(areas.labels, self.areas.labels, self.area_name)[areas.codes[rows]]
+            moved = expected != self.areas.codes[units]
+        unclear = (counts > 1) & cell_means
         for faulty, fault in (
             (np.full(len(rows), excludes_sample), "are in the census, although excludes_sample=True"),
             (self.found[units] > 1, "appear more than once in the census"),
-            (expected != self.areas.codes[units], f"have another {self.area_name!r} in the census than in the sample"),
-            (counts[rows] < self.trials[units], "have more trials in the sample than units in the census"),
+            (moved, f"have another {self.area_name!r} in the census than in the sample"),
+            (counts < seen, "have more trials or exposure in the sample than in the census"),
+            (unclear, f"lie in cells of the census, and have weights=. {CELL_MEANS} See"),
         ):
             if faulty.any():
                 raise InputError(
                     f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), 5)}."
                 )
+        self.census_areas[units] = np.array(areas.labels, dtype=object)[areas.codes[rows]]
+        for name, column in cells.columns.items():
+            self.columns.setdefault(name, np.ones(len(self.ids)))[units] = column[rows]
         observed = np.zeros(len(frame))
-        observed[rows] = self.trials[units]
+        observed[rows] = seen
         return observed
 
-    def require_all_found(self) -> None:
-        if (absent := self.found == 0).any():
+    def require_found(self, rows: Bools) -> None:
+        if (absent := (self.found == 0) & rows).any():
             raise InputError(
                 f"{absent.sum():,} sampled unit(s) are not in the census: "
                 f"{self.name} = {listing(self.ids[absent], 5)}. "

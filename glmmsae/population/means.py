@@ -1,5 +1,6 @@
 """Reads a frame of area means into the means of the model's columns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ from glmmsae.formula.values import Factor, Numeric, numbers_of
 from glmmsae.io.frames import column_of
 from glmmsae.io.labels import sorted_positions
 from glmmsae.mixed.model import MixedModel
-from glmmsae.population.area_variable import AreaVariable, require_listed
+from glmmsae.population.area_variable import AreaVariable, clusters_within, require_listed
+from glmmsae.population.census import with_cluster_size
+from glmmsae.population.compiler import Wanted
 from glmmsae.population.covariates import NormalCovariates
+from glmmsae.population.rows import meaning_of
 from glmmsae.population.sample import SortedSample
 from glmmsae.population.sources import AreaMeans, EstimatedMeans
 from glmmsae.population.units import Population
@@ -115,8 +119,9 @@ def _per_area(source: Any, frame: pd.DataFrame, argument: str, labels: Any) -> F
 
 
 def read_means(
-    model: MixedModel, source: AreaMeans | EstimatedMeans, area: AreaVariable
-) -> tuple[Population, SortedSample, NormalCovariates]:
+    model: MixedModel, source: AreaMeans | EstimatedMeans, wanted: Wanted
+) -> tuple[Population, SortedSample, NormalCovariates | None]:
+    area = wanted.area
     design, frame, linear = model.design, source.frame, model.family.is_linear
     if design.offset.any():
         raise InputError(f"Area means cannot describe an offset. {_USE_CELLS}")
@@ -136,11 +141,11 @@ def read_means(
     labels, positions = sorted_positions(list(own_labels))
     order, m = np.argsort(positions), len(labels)
     sample_areas = require_listed(sample.labels, labels, area.name, _WHERE)[sample.codes]
-    survey, names = SortedSample(model, sample_areas, m), own_labels[order]
+    survey, names = SortedSample(model, sample_areas, m, {}, one_by_one=not linear), own_labels[order]
     given = (design.X[columns.firsts] if frame is None else columns.means(frame))[order]
-    population, second_sizes = (
-        Population(labels=labels, sample_areas=sample_areas, units=np.ones(m), divisors=np.ones(m), sizes=None),
-        None,
+    ones, second_sizes = np.ones(m), None
+    population = Population(
+        labels=labels, sample_areas=sample_areas, units=ones, divisors=ones, counts=ones, noise=ones, exposure=ones
     )
     if isinstance(source, EstimatedMeans):
         second_sizes = np.zeros(m) if frame is None else _per_area(source.n, frame, "n", own_labels)[order]
@@ -158,12 +163,16 @@ def read_means(
         sizes = _per_area(source.size, frame, "size", own_labels)[order]
         if (short := (sizes < survey.units) | (sizes == 0)).any():
             raise InputError(f"size is zero, or less than the sample's, in {listing(names[short])}.")
-        population = Population(
-            labels=labels,
-            sample_areas=sample_areas,
-            units=sizes - survey.units,
+        rest, meaning = sizes - survey.units, meaning_of(model)
+        noise = rest / (1.0 if meaning.precision is None else meaning.average_precision(_WHERE))
+        population = replace(
+            population,
+            units=rest,
             divisors=sizes,
+            counts=rest,
+            noise=noise,
             sizes=sizes,
+            exposure=sizes,
             linked=True,
             finite=True,
         )
@@ -173,8 +182,28 @@ def read_means(
             given = ratio(remaining, population.units[:, None])
     estimated = isinstance(source, EstimatedMeans)
     random = isinstance(source, EstimatedMeans) and source.random
-    return (
-        population,
-        survey,
-        NormalCovariates(survey, given, np.flatnonzero(columns.varying), second_sizes, random, estimated or not linear),
+    covariates = NormalCovariates(
+        survey, given, np.flatnonzero(columns.varying), second_sizes, random, estimated or not linear
     )
+    if not wanted.with_terms:
+        return population, survey, covariates
+    population, levels = _with_levels(model, population, area)
+    widths = [term.width for term in model.inputs.terms]
+    return covariates.as_cells(population, model.solution.beta, widths, levels, not linear), survey, None
+
+
+def _with_levels(model: MixedModel, population: Population, area: AreaVariable) -> tuple[Population, Floats]:
+    """Each area's level in each term. Its clusters are new ones."""
+    unlisted, levels, slots = clusters_within(model, area), [], []
+    for t, term in enumerate(model.design.terms):
+        if not term.is_intercept or not (t in unlisted or term is area.term):
+            raise InputError(f"Area means cannot describe the random term {term.bar.text()}. {_USE_CELLS}")
+        count = len(term.factor.labels)
+        codes = np.full(len(population.labels), count if t in unlisted else -1)
+        if t not in unlisted:
+            codes[population.sample_areas] = term.factor.codes
+            codes[codes < 0] = count + np.arange((codes < 0).sum())
+        levels.append(codes)
+        slots.append(np.arange(count if t in unlisted else len(codes)))
+    population = replace(population, level_slots=slots, unlisted=unlisted)
+    return with_cluster_size(model, population, None), np.array(levels, dtype=np.float64)

@@ -1,11 +1,16 @@
 """The sample sorted by area, and the samples that a bootstrap draws in its place."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from glmmsae.errors import InputError
 from glmmsae.mixed.model import MixedModel
+from glmmsae.population.cells import MEMBERS
+from glmmsae.population.rows import meaning_of
+from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Floats, Ints, block_starts, block_sums, floats, sort_order
 
 
@@ -14,7 +19,7 @@ class Truth:
     """What is needed to compute the true area values of simulated samples."""
 
     values: Floats  # the parameters
-    effects: Any  # (replicates, areas); with several terms, each term's (replicates, levels, width)
+    effects: list[Floats]  # each term's (replicates, levels, width)
     shift: Floats  # added to the population's linear predictor: the error of the sample's covariates
     uniforms: Floats  # for the variation among unobserved units
     keys: Ints  # seeds for indicators that are simulated
@@ -31,15 +36,33 @@ class UnitSample:
 
 
 class SortedSample:
-    def __init__(self, model: MixedModel, sample_areas: Ints, n_areas: int) -> None:
-        self.order = order = sort_order(sample_areas, n_areas)
-        self.areas = sample_areas[order]
-        self.starts = block_starts(self.areas, n_areas)
-        self.weights, self.trials = model.observed.weights[order], model.observed.trials[order]
-        self.offset = model.inputs.offset[order]
+    """Rows with a frequency are repeated, since each of their units is drawn by itself. With `one_by_one`, so are
+    binomial trials."""
+
+    def __init__(
+        self,
+        model: MixedModel,
+        sample_areas: Ints,
+        n_areas: int,
+        columns: Mapping[str, Floats],
+        one_by_one: bool = False,
+    ) -> None:
+        meaning, binary = meaning_of(model), model.family.name == "binomial"
+        order, units = sort_order(sample_areas, n_areas), meaning.units
+        y, original, weights = model.response.y[order], model.observed.y[order], model.observed.weights[order]
+        if (units != 1).any() and (one_by_one or not binary):
+            copies = _whole_units(units[order])
+            ranks = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
+            y = original = 1.0 * (ranks < np.repeat(np.rint(y * copies), copies)) if binary else np.repeat(y, copies)
+            order, units, weights = np.repeat(order, copies), np.ones(len(units)), np.ones(len(y))
+        self.order, self.areas, self.weights, self.trials = order, sample_areas[order], weights, units[order]
+        self.starts, self.offset = block_starts(self.areas, n_areas), model.inputs.offset[order]
+        self.columns = {name: column[order] for name, column in columns.items()}
+        self.mass = self.trials * self.columns.get(MEMBERS, 1.0)
         self.units = block_sums(self.trials, self.starts)
-        columns = floats(np.take(model.inputs.X.T, order, axis=1))
-        self.sample = UnitSample(model.response.y[order][None], model.observed.y[order][None], columns[None])
+        self.exposure = None if meaning.exposure is None else meaning.exposure[order]
+        self.survey_weights = None if model.weighted is None else model.weighted.weighting.relative[order]
+        self.sample = UnitSample(y[None], original[None], floats(np.take(model.inputs.X.T, order, axis=1))[None])
 
     @property
     def n_areas(self) -> int:
@@ -47,7 +70,16 @@ class SortedSample:
 
     def totals(self, values: Floats) -> Floats:
         """Each area's sum over its sampled units."""
-        return block_sums(values * self.trials, self.starts)
+        return block_sums(values * self.mass, self.starts)
 
     def linear_predictor(self, columns: Floats, beta: Floats) -> Floats:
         return (beta @ columns[0] if len(columns) == 1 else (beta[:, None, :] @ columns)[:, 0]) + self.offset
+
+
+def _whole_units(units: Floats) -> Ints:
+    if np.abs(units - np.rint(units)).max() > 1e-6 or units.sum() > limits.EXPANDED_UNITS:
+        raise InputError(
+            "Here each sampled unit is simulated by itself, so the rows' trials or frequencies must be whole numbers, "
+            f"up to a limit of {limits.EXPANDED_UNITS:,} in all. For a binomial model, use Census with counts=."
+        )
+    return np.rint(units).astype(np.int64)

@@ -1,9 +1,12 @@
 """What the user knows about each area's covariates."""
 
+import math
+import numbers
 import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmsae.arguments import Column, Data, FilePath
@@ -43,6 +46,12 @@ class Census:
     finite
         True targets the population's realised value, so the MSE includes the units' own variation. False targets the
         model mean, and predicts sampled units too.
+    weights
+        What each unit counts for, such as a household's size. Unlike `counts`, the unit still has one value.
+        A function given as an indicator then needs a parameter named ``weights``.
+    cluster_size
+        Units per cluster, where the census lacks the model's cluster column. It sets the clusters' share of the
+        error. By default it is the sample's, which is too small if clusters were subsampled.
 
     Examples
     --------
@@ -55,15 +64,20 @@ class Census:
     id: str | None = None
     excludes_sample: bool = False
     finite: bool = True
+    weights: Column | None = None
+    cluster_size: float | None = None
 
     def __post_init__(self) -> None:
+        size = self.cluster_size
+        if size is not None and not (isinstance(size, numbers.Real) and 1 <= size < math.inf):
+            raise InputError(f"cluster_size must be a number of units, at least 1; got {size!r}.")
         _require_flags(excludes_sample=self.excludes_sample, finite=self.finite)
         if self.frame_or_path is None:
             raise InputError("Census needs a frame or a path.")
         if self.is_path and not os.path.exists(self.frame_or_path):
             raise InputError(f"The census file {os.fspath(self.frame_or_path)!r} does not exist.")
-        if self.is_path and not isinstance(self.counts, str | None):
-            raise InputError("For a census file, counts must be a column's name.")
+        if self.is_path and not (isinstance(self.counts, str | None) and isinstance(self.weights, str | None)):
+            raise InputError("For a census file, counts and weights must be columns' names.")
         if not self.is_path:
             _snapshot(self, "frame_or_path", "The census")
 
@@ -77,10 +91,16 @@ class Census:
 
     def __repr__(self) -> str:
         source = repr(os.fspath(self.frame_or_path)) if self.is_path else f"<{len(self.frame):,} rows>"
+        added = {"weights": self.weights, "cluster_size": self.cluster_size}
+        more = "".join(
+            f", {name}={repr(value) if np.isscalar(value) else '<array>'}"
+            for name, value in added.items()
+            if value is not None
+        )
         counts = repr(self.counts) if isinstance(self.counts, str | None) else "<array>"
         return (
             f"Census({source}, counts={counts}, id={self.id!r}, excludes_sample={self.excludes_sample}, "
-            f"finite={self.finite})"
+            f"finite={self.finite}{more})"
         )
 
 

@@ -1,24 +1,59 @@
 """The population's units, area by area, whatever they were read from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from glmmsae.population.cells import CellStore
-from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.arrays import Floats, Ints, group_sums, ratio
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Population:
-    """The population, area by area. An estimate is (observed total + predicted total over `units`) / `divisors`."""
+    """An estimate is (observed total + predicted total over `units`) / `divisors`. A unit counts for its weight in
+    the census, if it has one."""
 
     labels: list[Any]
     sample_areas: Ints  # the area of each of the sample's rows
     units: Floats
     divisors: Floats
-    sizes: Floats | None  # the number of units, where that is known
+    counts: Floats  # how many units are predicted, whatever their weights
+    noise: Floats  # the variance of their total, relative to one plain unit's
+    sizes: Floats | None = None  # of the whole area, where that is known
+    exposure: Floats | None = None  # the same, for a rate
     linked: bool = False  # sampled units keep their observed values
     finite: bool = False  # the target includes unit-level variation
     column_sums: Floats | None = None  # X, then the offset, summed over `units`
     store: CellStore | None = None
     level_slots: list[Ints] = field(default_factory=list)  # per term: each level code's place in a fixed order
+    unlisted: tuple[int, ...] = ()  # the terms whose levels the population does not record
+    cluster_size: float = 0.0  # units in each of those levels; zero if there are endlessly many
     shift_variance: Floats | None = None  # of the error in an area's mean linear predictor
+    sample_columns: dict[str, Floats] = field(default_factory=dict)  # the sampled units' weights and poverty lines
+    shown: Ints | None = None  # the areas of the table, if the others only serve the fit
+    notes: tuple[str, ...] = ()
+
+    @property
+    def cluster_shares(self) -> Floats:
+        """The sum of the unlisted clusters' squared shares of each area."""
+        return np.minimum(ratio(self.cluster_size, self.counts), 1.0)
+
+    def regrouped(self, regions: Ints, labels: list[Any]) -> "Population":
+        """`regions` has a code for each area that is shown. The other areas go to one more region, which is not."""
+        assert self.store is not None and self.column_sums is not None
+        codes, count = np.full(len(self.labels), len(labels)), len(labels) + (self.shown is not None)
+        codes[slice(None) if self.shown is None else self.shown] = regions
+        names = ("units", "divisors", "counts", "noise", "sizes", "exposure")
+        sums: Any = {
+            name: group_sums(codes, getattr(self, name), count) for name in names if getattr(self, name) is not None
+        }
+        return replace(
+            self,
+            **sums,
+            labels=[*labels, None][:count],
+            sample_areas=codes[self.sample_areas],
+            column_sums=np.column_stack([group_sums(codes, column, count) for column in self.column_sums.T]),
+            store=self.store.regrouped(codes, count),
+            shown=None if self.shown is None else np.arange(len(labels)),
+        )

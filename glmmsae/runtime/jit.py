@@ -78,17 +78,16 @@ def _bits_of_float(typing_context: Any, value: Any) -> Any:
 
 
 @helper
-def log_in_place(values: Floats) -> None:
-    """log of positive, finite values to about 1e-16 absolute, in a loop that vectorises."""
-    for j in range(len(values)):
-        bits = _bits_of_float(values[j])
-        power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa between sqrt(1/2) and sqrt(2)
-        mantissa = _float_from_bits(bits - (power << 52))
-        s = (mantissa - 1.0) / (mantissa + 1.0)
-        q = s * s
-        series = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q * (1 / 19))))
-        series = 1.0 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * series))))
-        values[j] = 2.0 * s * series + np.int32(power) * 0.6931471805599453
+def vector_log(value: float) -> float:
+    """log of a positive, finite value to about 1e-16 absolute. Unlike libm's log, a loop of these vectorises."""
+    bits = _bits_of_float(value)
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa between sqrt(1/2) and sqrt(2)
+    mantissa = _float_from_bits(bits - (power << 52))
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    q = s * s
+    series = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q * (1 / 19))))
+    series = 1.0 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * series))))
+    return 2.0 * s * series + np.int32(power) * 0.6931471805599453
 
 
 @helper

@@ -28,3 +28,23 @@ def check_failures(failed: int, total: int) -> None:
 def uniforms(generator: np.random.Generator, size: Any) -> Floats:
     """Uniforms that exclude zero, whose normal quantile is infinite."""
     return np.maximum(generator.random(size), 1e-17)
+
+
+def _mixed(state: Any) -> Any:
+    """Steele, Lea and Flood's SplitMix64."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def hashed(*parts: Any) -> Any:
+    """A 64-bit hash of whole numbers, broadcast against each other."""
+    state = np.zeros(1, dtype=np.uint64)
+    for part in parts:
+        state = _mixed(state + (np.atleast_1d(part).astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+    return state
+
+
+def uniforms_at(*parts: Any) -> Floats:
+    """Uniforms that depend on their coordinates alone, so that no generator need be made for each small area."""
+    return ((hashed(*parts) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52

@@ -5,18 +5,39 @@ import os
 import pickle
 import sys
 import tempfile
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from glmmsae.errors import InputError, require_integer
+from glmmsae.errors import GlmmsaeWarning, InputError, require_integer, warn
 from glmmsae.runtime.muting import muted_library
 
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 _received: dict[str, Any] = {}  # in a worker process: the shared data of the latest run
+
+
+def stop_if_abandoned() -> None:
+    """Long loops call this, since a thread cannot be interrupted from outside."""
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise CancelledError
+
+
+def _run_until(stop: threading.Event, function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
+    token = _stop.set(stop)
+    try:
+        return function(shared, item)
+    finally:
+        _stop.reset(token)
+
+
+def _dask_threads(client: Any) -> int:
+    return sum(client.nthreads().values())
 
 
 def _with_progress(results: Iterator[Any], setting: bool | str, label: str, total: int) -> Iterable[Any]:
@@ -94,7 +115,9 @@ class Workers:
         pending: deque[tuple[Any, Any]] = deque()
         stack.callback(lambda: [future.cancel() for future, _ in pending])
         while True:
-            pending.extend((submit(item, False), item) for item in itertools.islice(items, window - len(pending)))
+            pending.extend(
+                (submit(item, False), item) for item in itertools.islice(items, max(window() - len(pending), 0))
+            )
             if not pending:
                 return
             future, item = pending[0]
@@ -104,14 +127,17 @@ class Workers:
 
     def _submitter(
         self, function: Callable[[Any, Any], Any], shared: Any, stack: ExitStack
-    ) -> tuple[Callable[[Any, bool], Any], int]:
+    ) -> tuple[Callable[[Any, bool], Any], Callable[[], int]]:
+        """How to submit an item, and how many may be in flight."""
         executor = self.executor
         if executor is None:
             executor = ThreadPoolExecutor(self.n_jobs, thread_name_prefix="glmmsae")
             stack.callback(executor.shutdown, wait=False, cancel_futures=True)
         window = 2 * max(self.n_jobs, getattr(executor, "_max_workers", 1))
         if isinstance(executor, ThreadPoolExecutor):
-            return (lambda item, _: executor.submit(function, shared, item)), window
+            stop = threading.Event()
+            stack.callback(stop.set)
+            return (lambda item, _: executor.submit(_run_until, stop, function, shared, item)), lambda: window
         if hasattr(executor, "scatter"):
 
             def send(*task: Any) -> Any:
@@ -120,8 +146,11 @@ class Workers:
 
             # A task, not scattered data: the scheduler can then replace it if the workers that hold it die.
             handle = send(_unseal, _Sealed(shared))
-            window = max(window, 2 * sum(executor.nthreads().values()))
-            return (lambda item, _: send(_run_sealed, function, handle, _Sealed(item))), window
+            if not _dask_threads(executor):
+                warn("The Dask cluster has no workers. The work will start when one joins.", GlmmsaeWarning)
+            return (lambda item, _: send(_run_sealed, function, handle, _Sealed(item))), lambda: max(
+                window, 2 * _dask_threads(executor)
+            )
         try:
             payload = pickle.dumps(shared)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -134,4 +163,4 @@ class Workers:
             file.write(payload)
         return (
             lambda item, again: executor.submit(_run_with_shared, function, path, payload if again else None, item)
-        ), window
+        ), lambda: window

@@ -8,9 +8,10 @@ import numpy as np
 from glmmsae.errors import require_choice
 from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.analytic import available
+from glmmsae.uncertainty.calibrated import Calibrated
 from glmmsae.uncertainty.distributions import standardised
 from glmmsae.uncertainty.method import MSE, Method, not_negative
-from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT
+from glmmsae.uncertainty.protocol import FAY_HERRIOT, RESIDUALS
 from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
@@ -75,13 +76,20 @@ class CorrectedBootstrap(Method):
 
 @dataclass(frozen=True)
 class ResidualBootstrap(Method):
-    """The bootstrap of standardised residuals (15), (16)."""
+    """The bootstrap of standardised residuals: for a Fay-Herriot model, (15) and (16). A linear unit-level model draws
+    its errors and effects from its own, which suits skewed or heavy-tailed data."""
 
     name: ClassVar[str] = "residual_bootstrap"
-    needs: ClassVar[str] = LINEAR_FAY_HERRIOT
+    needs: ClassVar[str] = RESIDUALS
 
     def compute(self, evidence: Evidence, runner: Runner) -> MSE:
-        problem: Any = runner.problem
+        if FAY_HERRIOT not in runner.problem.capabilities:
+            return self.from_evidence(evidence)
         return _corrected(
-            self.name, evidence, replace(runner, problem=problem.resampling_residuals()), "components", False
+            self.name, evidence, replace(runner, problem=runner.problem.resampling_residuals()), "components", False
         )
+
+    def from_evidence(self, evidence: Evidence) -> MSE:
+        if not evidence.from_residuals:
+            return super().from_evidence(evidence)
+        return Calibrated().from_evidence(evidence)

@@ -22,7 +22,7 @@ class Bounds:
     columns: dict[str, Floats] = field(default_factory=dict)
 
 
-class _Scale:
+class LinkScale:
     """The logit or log that opens a target's range to the whole line; with `link` false, the identity.
 
     The range is widened by half a count, since a finite population's mean can be exactly zero.
@@ -113,7 +113,7 @@ class Percentile(Interval):
     def _cutoff(self, ordered: list[Floats], level: float) -> Floats:
         return np.maximum(self._bootstrap_cutoff(ordered, level), special.ndtri((1 + level) / 2) * self._is_guarded)
 
-    def _statistics(self, evidence: Evidence, scale: _Scale) -> tuple[list[Floats], Floats | float]:
+    def _statistics(self, evidence: Evidence, scale: LinkScale) -> tuple[list[Floats], Floats | float]:
         """Each level's sorted absolute statistics, and what a cutoff must be multiplied by."""
         plan = self.plan()
         found = replicates_for(evidence, plan, self.name, any_kind=True)
@@ -136,16 +136,16 @@ class Percentile(Interval):
         return [ordered(level) for level in levels], unit(evidence)
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
-        scale = _Scale(evidence.range, self.scale == "link")
+        scale = LinkScale(evidence.range, self.scale == "link")
         ordered, unit = self._statistics(evidence, scale)
-        _warn_if_few(len(ordered[0]), level)
+        warn_if_few(len(ordered[0]), level)
         centre, margin = scale.forward(evidence.estimate), self._cutoff(ordered, level) * unit
         exact = margin == 0
         lower, upper = (np.where(exact, evidence.estimate, scale.inverse(centre + sign * margin)) for sign in (-1, 1))
         return Bounds(lower, upper)
 
 
-def _warn_if_few(count: int, level: float) -> None:
+def warn_if_few(count: int, level: float) -> None:
     if count * (1 - level) < 1 - 1e-9:
         warn(
             f"{count} replicates are too few for a {100 * level:g}% interval; use at least {10 / (1 - level):.0f}.",
@@ -226,8 +226,8 @@ class Student(Interval):
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         pivot = self._pivot()
-        ordered, unit = pivot._statistics(evidence, _Scale(evidence.range, False))
-        _warn_if_few(len(ordered[0]), cutoffs.STUDENT_LEVELS[-1])
+        ordered, unit = pivot._statistics(evidence, LinkScale(evidence.range, False))
+        warn_if_few(len(ordered[0]), cutoffs.STUDENT_LEVELS[-1])
         multiplier, df = cutoffs.student_fit(
             np.array([pivot._cutoff(ordered, each) for each in cutoffs.STUDENT_LEVELS])
         )

@@ -11,7 +11,7 @@ from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.analytic import ZeroVarianceRule, available
 from glmmsae.uncertainty.method import MSE, not_negative
-from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT, TERMS
+from glmmsae.uncertainty.protocol import FAY_HERRIOT, LINEAR_FAY_HERRIOT, PERTURBABLE, Problem
 from glmmsae.uncertainty.replicates import Evidence, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
@@ -39,11 +39,6 @@ class _Sums:
 
 def _delete_each(runner: Runner, weights: Floats, mode: str, estimate: Floats, term: Floats) -> _Sums:
     problem = runner.problem
-    if not 3 <= len(problem.sampled) <= limits.JACKKNIFE_AREAS:
-        raise InputError(
-            f"A jackknife refits once per sampled area, and takes from 3 to {limits.JACKKNIFE_AREAS:,} of them; "
-            f"there are {len(problem.sampled):,}. Use mse='taylor' or 'bootstrap'."
-        )
     sums = [np.zeros(len(estimate)), np.zeros(len(estimate)), np.zeros(problem.fitted.values.shape[1])]
     failed, boundary, used = 0, 0, 0.0
     blocks = runner.run(_deletion_task, mode, runner.blocks(problem.sampled), "jackknife")
@@ -72,11 +67,21 @@ def _equal_weights(count: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Jackknife(ZeroVarianceRule):
+class _Deleting(ZeroVarianceRule):
+    def check_size(self, problem: Problem) -> None:
+        if not 3 <= len(problem.sampled) <= limits.JACKKNIFE_AREAS:
+            raise InputError(
+                f"A jackknife refits once per sampled area, and takes from 3 to {limits.JACKKNIFE_AREAS:,} of them; "
+                f"there are {len(problem.sampled):,}. Use mse='taylor' or 'bootstrap'."
+            )
+
+
+@dataclass(frozen=True)
+class Jackknife(_Deleting):
     """Jiang, Lahiri and Wan's estimator: (1) of Chen and Lahiri (2003)."""
 
     name: ClassVar[str] = "jackknife"
-    needs: ClassVar[str] = TERMS
+    needs: ClassVar[str] = PERTURBABLE
 
     def by_formula(self, evidence: Evidence, runner: Runner) -> MSE:
         leading = available(runner.observed(True).leading, self.name)[0]
@@ -85,7 +90,7 @@ class Jackknife(ZeroVarianceRule):
 
 
 @dataclass(frozen=True)
-class WeightedJackknife(ZeroVarianceRule):
+class WeightedJackknife(_Deleting):
     """Chen and Lahiri's (2003) estimator (2). `weights` is "equal", (m - 1) / m, or "leverage", one minus it."""
 
     weights: str = "equal"

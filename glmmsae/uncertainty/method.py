@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmsae.errors import InputError, UncertaintyWarning, warn
 from glmmsae.runtime.arrays import Floats
-from glmmsae.uncertainty.protocol import RESAMPLING
+from glmmsae.uncertainty.protocol import RESAMPLING, Problem
 from glmmsae.uncertainty.replicates import Evidence, Plan
 from glmmsae.uncertainty.runner import Runner
 
@@ -26,6 +26,9 @@ class Method:
 
     def plan(self) -> Plan:
         return Plan()
+
+    def check_size(self, problem: Problem) -> None:
+        """Refuses, before any work, what is past a limit."""
 
     def from_evidence(self, evidence: Evidence) -> MSE:
         raise InputError(f"mse={self.name!r} needs fits of its own. Pass it to small_area().")

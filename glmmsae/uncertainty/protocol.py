@@ -18,7 +18,10 @@ Streams = Sequence[np.random.Generator]
 # Capabilities. Each MSE method and interval names the one that it needs.
 RESAMPLING = "resampling"
 TERMS = "terms"  # the best predictor's own error variance
+PERTURBABLE = "perturbable"  # the same, at parameters that keep their meaning when one is moved
 TAYLOR = "taylor"
+CONDITIONAL_TAYLOR = "conditional_taylor"  # the Taylor MSE follows each area's own data, so it needs no calibration
+RESIDUALS = "residuals"  # replicates can be drawn from the residuals
 FAY_HERRIOT = "fay_herriot"
 LINEAR_FAY_HERRIOT = "linear_fay_herriot"
 
@@ -45,6 +48,7 @@ class Predictions:
     naive: Floats | None = None  # g1 + g2
     taylor: Floats | None = None
     guard: Floats | None = None  # how much g1 rises at the guarded variance
+    own: Floats | None = None  # the guarded error variance given the area's own data, where the terms above are not
 
     @property
     def error(self) -> Floats:
@@ -55,6 +59,15 @@ class Predictions:
     def analytic(self) -> Floats | None:
         """The best analytic MSE that there is."""
         return self.naive if self.taylor is None else self.taylor
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleSide:
+    """What a sample says by itself. Replicates by targets."""
+
+    direct: Floats
+    direct_variance: Floats | None = None
+    observed: Floats | None = None  # the part of a target that is known, where sampled units keep their values
 
 
 @dataclass(frozen=True)
@@ -101,6 +114,12 @@ class Problem(ABC):
     def predict(self, samples: Any, estimates: Estimates, terms: bool) -> Predictions | Deferred:
         """With `terms`, the analytic MSE terms too."""
 
+    def sample_side(self, samples: Any, with_variance: bool) -> SampleSide | None:
+        return None
+
+    def resampling_residuals(self) -> "Problem":
+        raise NotImplementedError("This problem has no residuals to draw from.")
+
     def resolve(self, pending: Sequence[Any], workers: Workers) -> list[Predictions]:
         raise NotImplementedError("This problem never defers its predictions.")
 
@@ -136,9 +155,21 @@ def guarded_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
     return lifted_variance(variance, 4 * variance_of_estimate)
 
 
+def variance_of_variance(rates: Floats, spent: int) -> Floats:
+    """Of the estimate of an area variance, from each area's 1 / (area variance + sampling variance) on the last axis.
+
+    A few very exact areas would make it tiny at a variance of zero, although the `spent` coefficients can fit them
+    exactly. So none counts for more than four times the typical exact one.
+    """
+    m = rates.shape[-1]
+    rank = m - 1 - min(max(spent + 1, m // 10), m // 2)
+    typical = np.partition(rates, rank, axis=-1)[..., rank, None]
+    return 2 / np.maximum((np.minimum(rates, np.where(typical > 0, 4 * typical, np.inf)) ** 2).sum(axis=-1), 1e-300)
+
+
 def block_size_for(n_rows: int) -> int:
     """Depends on the data alone, so that results do not depend on the number of workers."""
-    return int(np.clip(200_000 // max(n_rows, 1), 4, 50))
+    return int(np.clip(200_000 // max(n_rows, 1), 1 if n_rows > 2_000_000 else 4, 50))
 
 
 def rows_of(values: Floats, count: int) -> Floats:

@@ -10,7 +10,7 @@ from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.runtime.random_streams import check_failures
 from glmmsae.uncertainty.method import MSE, Method
-from glmmsae.uncertainty.protocol import TERMS, Problem
+from glmmsae.uncertainty.protocol import FAY_HERRIOT, PERTURBABLE, Problem
 from glmmsae.uncertainty.replicates import Evidence, level_one, usable_rows
 from glmmsae.uncertainty.runner import Block, Runner
 
@@ -63,10 +63,6 @@ def _derivatives(runner: Runner, covariance: Floats) -> tuple[Floats, Floats, Fl
 def _own_leading(runner: Runner, values: Floats) -> Floats:
     if (direct := runner.problem.own_leading(values)) is not None:
         return direct
-    if len(values) > limits.JACKKNIFE_AREAS:
-        raise InputError(
-            f"mse='tilted' takes at most {limits.JACKKNIFE_AREAS:,} estimates here; there are {len(values):,}."
-        )
     blocks = zip(runner.leading_at(values, "tilting"), runner.blocks(np.arange(len(values))), strict=True)
     return np.concatenate([found[np.arange(len(targets)), targets] for found, targets in blocks])
 
@@ -81,11 +77,17 @@ class Tilted(Method):
     form: str = "auto"
     directions: str = "one"
     name: ClassVar[str] = "tilted"
-    needs: ClassVar[str] = TERMS
+    needs: ClassVar[str] = PERTURBABLE
 
     def __post_init__(self) -> None:
         require_choice("form", self.form, ("auto", "analytic", "bootstrap"))
         require_choice("directions", self.directions, ("one", "all"))
+
+    def check_size(self, problem: Problem) -> None:
+        if FAY_HERRIOT not in problem.capabilities and (count := len(problem.range.low)) > limits.JACKKNIFE_AREAS:
+            raise InputError(
+                f"mse='tilted' has a limit of {limits.JACKKNIFE_AREAS:,} estimates here; there are {count:,}."
+            )
 
     def compute(self, evidence: Evidence, runner: Runner) -> MSE:
         problem = runner.problem.without_floor()

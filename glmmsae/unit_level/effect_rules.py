@@ -1,15 +1,16 @@
 """Quadrature rules for the posterior of a unit's random effects: vector effects of one factor, and two nested
 intercepts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from glmmsae.engines.blocks import parent_levels
-from glmmsae.engines.inputs import Inputs
+from glmmsae.engines.effects_posterior import EffectsModel
 from glmmsae.engines.laplace import LOGLIK, WEIGHT, GeneralisedLikelihood, Mode
+from glmmsae.engines.nesting import nesting
 from glmmsae.engines.quadrature import hermite_rule, product_rule
+from glmmsae.engines.response import Response
 from glmmsae.runtime.arrays import Floats, Ints, ratio
 
 NODES_BY_DIMENSION = {1: 25, 2: 13, 3: 7, 4: 5}
@@ -23,14 +24,38 @@ class EffectRule:
 
     nodes: Floats
     weights: Floats
+    n_levels: tuple[int, ...]  # of one factor, or of the clusters and the areas
+
+    def leaves(self, levels: list[Ints]) -> Ints:
+        inner = np.minimum(levels[0], self.n_levels[0])
+        if len(self.n_levels) == 1:
+            return inner
+        return np.where(inner < self.n_levels[0], inner, inner + np.minimum(levels[1], self.n_levels[1]))
 
 
-def nesting(inputs: Inputs) -> Ints | None:
-    """For two intercepts with the first nested in the second: each inner level's outer level."""
-    if len(inputs.terms) != 2 or any(term.width > 1 or (term.Z != 1).any() for term in inputs.terms):
+def rule_for(
+    model: EffectsModel, y: Floats, beta: Floats, factors: list[Floats], dispersion: float
+) -> EffectRule | None:
+    """None where the structure has no rule of a practical size."""
+    terms, layout, weighting = model.inputs.terms, model.layout, model.weighting
+    parents, combined = nesting(model.inputs), layout.combine(factors)
+    one_factor = (
+        all(np.array_equal(term.codes, terms[0].codes) for term in terms) and layout.width in NODES_BY_DIMENSION
+    )
+    with np.errstate(all="ignore"):
+        mode = (
+            model.likelihood(y).mode(beta, model.Z @ combined, dispersion)
+            if one_factor or parents is not None
+            else None
+        )
+    if mode is None:
         return None
-    inner, outer = inputs.terms
-    return parent_levels(inner, outer) if inner.n_levels > outer.n_levels else None
+    likelihood = GeneralisedLikelihood(model.inputs, layout, Response(y, model.weights * model.local, y, 0.0))
+    mode = replace(mode, u=mode.u * model.stretch, rows=likelihood.rows(mode.eta, dispersion)[1])
+    if parents is None:
+        return one_factor_rule(likelihood, layout.Z @ combined, mode, combined, dispersion)
+    scales = np.ones(len(parents)) if weighting is None else weighting.scales[0] / weighting.scales[1][parents]
+    return two_fold_rule(likelihood, mode, [factor.item() for factor in factors], parents, scales, dispersion)
 
 
 def one_factor_rule(
@@ -43,11 +68,12 @@ def one_factor_rule(
     moves = grid @ spread.swapaxes(1, 2)
     loglik = np.array([likelihood.node_terms(Z, mode, moves[:, k], dispersion)[0] for k in range(len(grid))]).T
     nodes = np.concatenate([mode.u.reshape(-1, 1, layout.width) + moves, grid[None]]) @ factor.T
-    return EffectRule(nodes, special.softmax(np.vstack([loglik, -(grid**2).sum(axis=1) / 2]) + log_weights, axis=-1))
+    weights = special.softmax(np.vstack([loglik, -(grid**2).sum(axis=1) / 2]) + log_weights, axis=-1)
+    return EffectRule(nodes, weights, (len(loglik),))
 
 
 def two_fold_rule(
-    likelihood: GeneralisedLikelihood, mode: Mode, sds: list[float], parents: Ints, dispersion: float
+    likelihood: GeneralisedLikelihood, mode: Mode, sds: list[float], parents: Ints, scales: Floats, dispersion: float
 ) -> EffectRule:
     """Given its area's effect a cluster is independent of the others, so the integral is one-dimensional twice.
 
@@ -58,7 +84,9 @@ def two_fold_rule(
     z, prior = hermite_rule(_NESTED_NODES)
     information = np.bincount(clusters, np.abs(mode.rows[WEIGHT]), len(v))
     inner_curvature = 1 + inner_sd**2 * information
-    outer_moves = z / np.sqrt(1 + outer_sd**2 * np.bincount(parents, information / inner_curvature, len(u)))[:, None]
+    outer_moves = (
+        z / np.sqrt(1 + outer_sd**2 * np.bincount(parents, scales * information / inner_curvature, len(u)))[:, None]
+    )
     following = -inner_sd * outer_sd * information / inner_curvature
     inner_moves = (following[:, None] * outer_moves[parents])[:, :, None] + z / np.sqrt(inner_curvature)[:, None, None]
     moves = inner_sd * inner_moves + outer_sd * outer_moves[parents][:, :, None]
@@ -68,7 +96,7 @@ def two_fold_rule(
             clusters, likelihood.rows(mode.eta + moves[clusters, k, j], dispersion)[1][LOGLIK], len(v)
         )
     log_outer = np.log(prior) + z**2 / 2 - (u[:, None] + outer_moves) ** 2 / 2
-    np.add.at(log_outer, parents, special.logsumexp(log_joint, axis=-1))
+    np.add.at(log_outer, parents, scales[:, None] * special.logsumexp(log_joint, axis=-1))
     outer_weights = np.vstack([special.softmax(log_outer, axis=-1), prior])
     outer_nodes = outer_sd * np.vstack([u[:, None] + outer_moves, z])
     nodes = np.concatenate(
@@ -77,10 +105,10 @@ def two_fold_rule(
     weights = np.concatenate(
         [outer_weights[parents][:, :, None] * special.softmax(log_joint, axis=-1), outer_weights[:, :, None] * prior]
     )
-    return _compressed(nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1))
+    return EffectRule(*_compressed(nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)), (len(v), len(u)))
 
 
-def _compressed(nodes: Floats, weights: Floats) -> EffectRule:
+def _compressed(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The Gauss rule of each leaf's discrete distribution, by Stieltjes' recurrence: far fewer nodes, the same
     moments."""
     size = _COMPRESSED_NODES
@@ -95,4 +123,4 @@ def _compressed(nodes: Floats, weights: Floats) -> EffectRule:
         if j + 1 < size:
             jacobi[:, j + 1, j] = norm[:, 0]
     points, vectors = np.linalg.eigh(jacobi)
-    return EffectRule(points[:, :, None], vectors[:, 0, :] ** 2)
+    return points[:, :, None], vectors[:, 0, :] ** 2

@@ -20,9 +20,9 @@ from glmmsae.runtime.arrays import Floats, block_sums, ratio
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_variance, lifted_variance
 from glmmsae.unit_level.integral_kernels import NORMAL_STEP, SHARP_BEND_STEP, SMOOTH_BEND_STEP
-from glmmsae.unit_level.integrals import Integral, Posterior, Rule, posterior
-from glmmsae.unit_level.problem import Pending, Predictor
-from glmmsae.unit_level.samplers import DISPERSION, VARIANCE, InterceptSampler
+from glmmsae.unit_level.integrals import CellSums, Integral, Posterior, Rule, posterior
+from glmmsae.unit_level.problem import Pending, Predictor, taylor_capabilities
+from glmmsae.unit_level.samplers import DISPERSION, VARIANCE, Sampler
 
 
 @dataclass(frozen=True)
@@ -41,25 +41,27 @@ class _Context:
 
 
 class GeneralisedMeans(Predictor):
-    capabilities = frozenset([protocol.RESAMPLING, protocol.TERMS, protocol.TAYLOR])
-
     def __init__(
         self,
-        model: InterceptSampler,
+        model: Sampler,
         population: Population,
         covariates: NormalCovariates | None,
         indicators: Sequence[Indicator],
         plugin: bool,
         linearise: str,
     ) -> None:
-        super().__init__(population, indicators, plugin)
-        self.model, self.covariates, self.about_zero = model, covariates, linearise == "zero"
+        super().__init__(model, population, indicators, plugin)
+        self.covariates, self.about_zero = covariates, linearise == "zero"
+
+    @property
+    def capabilities(self) -> frozenset[str]:
+        return taylor_capabilities(self.sampler)
 
     def _normal_cells(self, widest: float) -> Cells:
         """Within an area the linear predictor is normal, so its units are the nodes of one standard normal."""
-        bend = SMOOTH_BEND_STEP if self.model.family.link in ("logit", "log") else SHARP_BEND_STEP
+        bend = SMOOTH_BEND_STEP if self.sampler.family.link in ("logit", "log") else SHARP_BEND_STEP
         nodes, weights = normal_grid(
-            (1 / NORMAL_STEP**2 + (widest / bend) ** 2) ** -0.5, 5.8 + widest * (self.model.family.link == "log")
+            (1 / NORMAL_STEP**2 + (widest / bend) ** 2) ** -0.5, 5.8 + widest * (self.sampler.family.link == "log")
         )
         m = len(self.population.units)
         values = np.array(
@@ -70,10 +72,10 @@ class GeneralisedMeans(Predictor):
     def _integral(
         self, values: Floats, state: CovariateState | None, rule: Rule, with_gradient: bool = False
     ) -> Integral:
-        beta = values[:, : self.model.p]
+        beta = values[:, : self.sampler.p]
         if self.covariates is None or state is None:
             return Integral(
-                family=self.model.family,
+                family=self.sampler.family,
                 beta=beta[None],
                 dispersion=values[:, DISPERSION],
                 rule=rule,
@@ -81,14 +83,21 @@ class GeneralisedMeans(Predictor):
             )
         centre, spread = self.covariates.predictor_distribution(state, beta)
         return Integral(
-            self.model.family, spread.T[:, :, None], values[:, DISPERSION], replace(rule, first=rule.first + centre.T)
+            self.sampler.family, spread.T[:, :, None], values[:, DISPERSION], replace(rule, first=rule.first + centre.T)
         )
 
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
-        model, values, state, truth = self.model, estimates.values, estimates.covariates, samples.truth
+        model, values, state, truth = self.sampler, estimates.values, estimates.covariates, samples.truth
         survey, beta = model.survey, values[:, : model.p]
         found = posterior(
-            model.family, survey, samples.columns, samples.y, beta, values[:, VARIANCE], values[:, DISPERSION]
+            model.family,
+            survey,
+            model.local_weights,
+            samples.columns,
+            samples.y,
+            beta,
+            values[:, VARIANCE],
+            values[:, DISPERSION],
         )
         tasks: dict[str, Integral] = {}
         if terms or not self.plugin:
@@ -99,9 +108,11 @@ class GeneralisedMeans(Predictor):
         if terms and self.about_zero:
             tasks["zero"] = self._integral(values, state, Rule.at(np.zeros(found.modes.shape)), True)
             mean = model.family.mean(survey.linear_predictor(samples.columns, beta))
-            residuals = block_sums(survey.weights * (samples.y - mean), survey.starts).T
+            residuals = block_sums(model.local_weights * (samples.y - mean), survey.starts).T
         if truth is not None:
-            tasks["truth"] = self._integral(truth.values, truth.covariates, Rule.at((truth.effects + truth.shift).T))
+            tasks["truth"] = self._integral(
+                truth.values, truth.covariates, Rule.at((truth.effects[0][:, :, 0] + truth.shift).T)
+            )
         context = _Context(
             rules={name: task.rule for name, task in tasks.items()},
             observed=(survey.totals(samples.y) * self.population.linked).T,
@@ -121,34 +132,37 @@ class GeneralisedMeans(Predictor):
         if self.covariates is None:
             return summed * self.population.finite
         # Unlisted units vary in their covariates too, which a binary response's variance at the mean includes.
-        units, family = self.population.units[:, None], self.model.family
+        units, family = self.population.units[:, None], self.sampler.family
+        summed = summed * ratio(self.population.noise[:, None], units)
         return (
             units * family.variance(ratio(total, units), dispersion) if family.name == "binomial" else summed
         ) * self.population.finite
 
     def finish(self, context: _Context, sums: dict[str, Sums]) -> Predictions:
         population, divisors = self.population, self.population.divisors[:, None]
-        moments = {name: rule.moments(sums[name][0]) for name, rule in context.rules.items()}
+        moments = {name: rule.moments(sums[name].at_nodes) for name, rule in context.rules.items()}
         total = moments["plugin" if self.plugin else "posterior"][0]
         truth = None
         if context.uniforms is not None:
             true_total = moments["truth"][0]
             if population.finite:
-                variation = self._unit_variation(true_total, sums["truth"][2], context.true_dispersion)
-                true_total = draw_total(
-                    self.model.family, context.uniforms, population.units[:, None], true_total, variation
+                variation = self._unit_variation(true_total, sums["truth"].variance, context.true_dispersion)
+                units = population.units[:, None]
+                grain = ratio(population.noise[:, None], units, 1.0)
+                true_total = grain * draw_total(
+                    self.sampler.family, context.uniforms, units / grain, true_total / grain, variation / grain**2
                 )
             truth = ((context.observed + true_total) / divisors).T
         terms = []
         if context.terms:
             name = "zero" if self.about_zero else "posterior"
-            known = self._unit_variation(moments[name][0], sums[name][2], context.values[:, DISPERSION])
+            known = self._unit_variation(moments[name][0], sums[name].variance, context.values[:, DISPERSION])
             known = known + self.plugin * (total - moments["posterior"][0]) ** 2
             form = self._about_zero if self.about_zero else self._about_posterior
             # A nearly separated fit has huge standard errors, but a share cannot be off by more than its range.
             largest = (
                 np.maximum(total, population.units[:, None] - total) ** 2
-                if self.model.family.name == "binomial"
+                if self.sampler.family.name == "binomial"
                 else np.inf
             )
             terms = [
@@ -157,10 +171,10 @@ class GeneralisedMeans(Predictor):
         found = Predictions(((context.observed + total) / divisors).T, truth, *terms)
         return self.combine([found] * len(self.indicators))
 
-    def _population_terms(self, context: _Context, sums: Sums) -> tuple[Floats, Floats, Floats]:
+    def _population_terms(self, context: _Context, sums: CellSums) -> tuple[Floats, Floats, Floats]:
         """The total's gradient in the coefficients, and the error from its covariates: with known parameters, and in
         all."""
-        _, slope, _, gradient = sums
+        slope, gradient = sums.slope, sums.gradient
         if self.covariates is None or context.covariates is None:
             extra = (
                 0.0 * slope
@@ -168,21 +182,25 @@ class GeneralisedMeans(Predictor):
                 else slope**2 * self.population.shift_variance[:, None]
             )
             return gradient, extra, extra
-        leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.model.p])
+        leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.sampler.p])
         return slope[:, :, None] * context.covariates.means.swapaxes(0, 1), slope**2 * leading.T, slope**2 * full.T
 
+    def _beta_covariance(self, found: Posterior, variance: Floats) -> Floats:
+        by_design = self.sampler.design_covariance
+        return found.beta_covariance(variance, self.sampler.basis) if by_design is None else by_design[None]
+
     def _about_posterior(
-        self, context: _Context, sums: Sums, total: Floats, posterior_variance: Floats, known: Floats
+        self, context: _Context, sums: CellSums, total: Floats, posterior_variance: Floats, known: Floats
     ) -> tuple[Floats, ...]:
         """The exact posterior variance, plus Prasad and Rao's g2 and g3 for the working model at the modes."""
-        found, variance, slope = context.posterior, context.values[:, VARIANCE], sums[1]
+        found, variance, slope = context.posterior, context.values[:, VARIANCE], sums.slope
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
         rest = 1 / (1 + variance * found.information)
-        covariance = found.beta_covariance(variance, self.model.basis)
+        covariance = self._beta_covariance(found, variance)
         g2 = _quadratic(gradient - (slope * variance * rest)[:, :, None] * found.sums, covariance)
         variance_of_variance = 2 / np.maximum(((found.information * rest) ** 2).sum(axis=0), 1e-3)
         bias = -variance_of_variance / 2 * _quadratic(found.sums * rest[:, :, None], covariance).sum(axis=0)
-        if self.model.method == "adjusted":
+        if self.sampler.method == "adjusted":
             bias += variance_of_variance / (2 * np.maximum(variance, 1e-8))
 
         # Taken at a variance of zero, the second-order terms would overstate how far the shrinkage can move.
@@ -194,25 +212,31 @@ class GeneralisedMeans(Predictor):
 
         # Where the link is close to a log, the MSE is convex in the parameters, so their errors inflate its estimate.
         rare = (
-            np.minimum(total, self.population.units[:, None] - total) if self.model.family.name == "binomial" else total
+            np.minimum(total, self.population.units[:, None] - total)
+            if self.sampler.family.name == "binomial"
+            else total
         )
         # The weight on the variance's error was set by simulation; it vanishes as the number of areas grows.
         convexity = np.clip(2 * ratio(slope, rare) - 1, 0, 1) ** 2
         taylor /= 1 + convexity * (ratio(g2, rare**2) + 2 * rest * variance_of_variance * variance / lifted)
-        guard = _guard(slope, found.information, variance, variance_of_variance)
+        sampled = (found.information * rest)[np.diff(self.sampler.survey.starts) > 0]
+        robust = np.clip(protocol.variance_of_variance(sampled.T, 1), variance_of_variance, 2e3)
+        guard = _guard(slope, found.information, variance, robust)
         return posterior_variance + known + covariate_leading, naive + covariate_error, taylor + covariate_error, guard
 
-    def _about_zero(self, context: _Context, sums: Sums, total: Floats, _: Floats, known: Floats) -> tuple[Floats, ...]:
+    def _about_zero(
+        self, context: _Context, sums: CellSums, total: Floats, _: Floats, known: Floats
+    ) -> tuple[Floats, ...]:
         """(4.48) with (4.49), (4.50), (4.52) and (4.72), written with each area's information h^2 n / sigma_e^2."""
-        survey, slope, units = self.model.survey, sums[1], self.population.units[:, None]
-        variance = np.maximum(context.values[:, VARIANCE], self.model.floor)
+        survey, slope, units = self.sampler.survey, sums.slope, self.population.units[:, None]
+        variance = np.maximum(context.values[:, VARIANCE], self.sampler.floor)
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
-        unit_variance = self.model.family.variance(ratio(total, units), context.values[:, DISPERSION])
+        unit_variance = self.sampler.family.variance(ratio(total, units), context.values[:, DISPERSION])
         gain = ratio(ratio(slope, units), unit_variance)
-        information = gain * ratio(slope, units) * block_sums(survey.weights, survey.starts)[:, None]
+        information = gain * ratio(slope, units) * block_sums(self.sampler.local_weights, survey.starts)[:, None]
         rest, m = 1 / (1 + variance * information), np.count_nonzero(np.diff(survey.starts))
         g1 = slope**2 * variance * rest + known
-        g2 = rest**2 * _quadratic(gradient, context.posterior.beta_covariance(variance, self.model.basis))
+        g2 = rest**2 * _quadratic(gradient, self._beta_covariance(context.posterior, variance))
         variance_of_variance = 2 * m / (m - 1) / np.maximum(((information * rest) ** 2).sum(axis=0), 1e-3)
         assert context.residuals is not None
         g3 = (slope * gain * context.residuals * rest**2) ** 2 * variance_of_variance

@@ -132,6 +132,8 @@ def integrate_cells(
     family: int,
     link: int,
     values: Floats,
+    mass: Floats,
+    noise: Floats,
     starts: Ints,
     beta: Floats,
     dispersion: Floats,
@@ -151,7 +153,8 @@ def integrate_cells(
     for i in range(len(starts) - 1):
         for low in range(starts[i], starts[i + 1], CHUNK):
             high = min(low + CHUNK, starts[i + 1])
-            eta, slopes, counts = rows[0, : high - low], rows[1, : high - low], values[len(values) - 1, low:high]
+            eta, slopes, counts = rows[0, : high - low], rows[1, : high - low], mass[low:high]
+            noises = noise[low:high]
             for r in range(n_replicates):
                 a, b = pointers[i * n_replicates + r], pointers[i * n_replicates + r + 1]
                 linear_predictor(values, beta[i % len(beta), r], values[p], low, high, eta)
@@ -169,7 +172,7 @@ def integrate_cells(
                         once, twice = once + weights[k] * scale, twice + weights[k] * scale * scale
                     for j in range(len(eta)):
                         slopes[j] = counts[j] * eta[j] * once
-                        variance += counts[j] * (1.0 if family == GAUSSIAN else eta[j] * eta[j] * twice)
+                        variance += counts[j] * noises[j] * (1.0 if family == GAUSSIAN else eta[j] * eta[j] * twice)
                     variance *= (
                         dispersion[r] if family in (GAMMA, GAUSSIAN) else (family == NEGATIVE_BINOMIAL) / dispersion[r]
                     )
@@ -179,14 +182,17 @@ def integrate_cells(
                             mean, rest, slope, _ = link_terms(link, eta[j] + first[i, r] + (k - a) * step[i, r])
                             totals[k] += counts[j] * mean
                             slopes[j] += weights[k] * counts[j] * slope
-                            variance += weights[k] * counts[j] * unit_variance(family, mean, rest, dispersion[r])[0]
-                slope_sum = 0.0
+                            variance += (
+                                weights[k] * counts[j] * noises[j] * unit_variance(family, mean, rest, dispersion[r])[0]
+                            )
+                slope_sum, noisy_sum = 0.0, 0.0
                 for j in range(len(slopes)):
                     slope_sum += slopes[j]
+                    noisy_sum += slopes[j] * noises[j]
                 slope_sums[i, r] += slope_sum
                 # Under a canonical link, and for the Poisson part of a negative binomial, the variance is the slope.
                 variance_sums[i, r] += variance + (
-                    slope_sum if link in (LOGIT, LOG) and family not in (GAMMA, GAUSSIAN) else 0.0
+                    noisy_sum if link in (LOGIT, LOG) and family not in (GAMMA, GAUSSIAN) else 0.0
                 )
                 for c in range(gradients.shape[2]):
                     gradients[i, r, c] += dot(slopes, values[c, low:high])

@@ -4,12 +4,13 @@ Arrays here are areas by replicates, so that a partition of the census takes a c
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from glmmsae.engines.families import Family
 from glmmsae.engines.inputs import positive_inverse
-from glmmsae.population.cells import Cells, Sums
+from glmmsae.population.cells import Cells, Task
 from glmmsae.population.sample import SortedSample
 from glmmsae.runtime.arrays import Floats, Ints, floats
 from glmmsae.unit_level import integral_kernels as kernels
@@ -55,7 +56,14 @@ class Posterior:
 
 
 def posterior(
-    family: Family, survey: SortedSample, columns: Floats, y: Floats, beta: Floats, variance: Floats, dispersion: Floats
+    family: Family,
+    survey: SortedSample,
+    row_weights: Floats,
+    columns: Floats,
+    y: Floats,
+    beta: Floats,
+    variance: Floats,
+    dispersion: Floats,
 ) -> Posterior:
     (n_replicates, p), m = beta.shape, survey.n_areas
     capacity = 24 * m * n_replicates
@@ -71,7 +79,7 @@ def posterior(
             family.link_code,
             floats(columns),
             floats(y),
-            floats(survey.weights),
+            floats(row_weights),
             floats(survey.offset),
             np.array(survey.starts),
             floats(beta),
@@ -99,8 +107,15 @@ def posterior(
     )
 
 
+class CellSums(NamedTuple):
+    at_nodes: Floats  # the total of the means, laid out as the rule's weights
+    slope: Floats  # this and the others are posterior means
+    variance: Floats
+    gradient: Floats
+
+
 @dataclass(frozen=True)
-class Integral:
+class Integral(Task):
     """A task for the census: see `kernels.integrate_cells`. `beta` is (areas or 1, replicates, p)."""
 
     family: Family
@@ -122,9 +137,9 @@ class Integral:
         )
         return replace(self, rule=part, beta=self.beta if len(self.beta) == 1 else self.beta[low:high])
 
-    def evaluate(self, cells: Cells) -> Sums:
+    def sums(self, cells: Cells) -> CellSums:
         rule, shape = self.rule, self.rule.first.shape
-        sums = (
+        sums = CellSums(
             np.zeros(len(rule.weights)),
             np.zeros(shape),
             np.zeros(shape),
@@ -134,6 +149,8 @@ class Integral:
             self.family.code,
             self.family.link_code,
             floats(cells.values),
+            floats(cells.mass),
+            floats(cells.noise),
             np.array(cells.starts),
             floats(self.beta),
             floats(self.dispersion),

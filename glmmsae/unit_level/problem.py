@@ -1,5 +1,6 @@
 """The population's side of a unit-level problem, and the problem that joins it to the sample's side."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.indicators import SUM, Indicator
+from glmmsae.indicators import Indicator
 from glmmsae.population.cells import Cells, Sums, Task
 from glmmsae.population.covariates import NormalCovariates
 from glmmsae.population.sample import Truth, UnitSample
 from glmmsae.population.units import Population
-from glmmsae.runtime.arrays import Ints
+from glmmsae.runtime.arrays import Bools, Ints
 from glmmsae.runtime.random_streams import uniforms
 from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty import protocol
-from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem, Range, Streams, rows_of
-from glmmsae.unit_level.samplers import DISPERSION, VARIANCE, InterceptSampler, Sampler
+from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem, Range, SampleSide, Streams, rows_of
+from glmmsae.unit_level.area_direct import AreaDirect, per_mean
+from glmmsae.unit_level.residuals import residuals_of
+from glmmsae.unit_level.samplers import DISPERSION, Sampler
 
 
 @dataclass
@@ -33,10 +36,11 @@ class Pending(Deferred):
 
 
 class Predictor(ABC):
-    whole_areas = False
+    whole_areas: Bools | None = None  # the areas that must not be split between partitions
+    work = 0  # per replicate, beyond the sample and the cells, in rows
 
-    def __init__(self, population: Population, indicators: Sequence[Indicator], plugin: bool) -> None:
-        self.population, self.indicators, self.plugin = population, indicators, plugin
+    def __init__(self, sampler: Sampler, population: Population, indicators: Sequence[Indicator], plugin: bool) -> None:
+        self.sampler, self.population, self.indicators, self.plugin = sampler, population, indicators, plugin
 
     @property
     @abstractmethod
@@ -49,8 +53,8 @@ class Predictor(ABC):
         raise NotImplementedError("This predictor needs no pass over cells.")
 
     def combine(self, each: Sequence[Predictions]) -> Predictions:
-        """Each indicator's predictions side by side, with a total's multiplied by the areas' sizes."""
-        factors: list[Any] = [self.population.sizes if item.combines == SUM else 1.0 for item in self.indicators]
+        """Each indicator's predictions side by side, from those of the areas' means."""
+        factors = [per_mean(item, self.population) for item in self.indicators]
 
         def joined(name: str, power: int) -> Any:
             parts = [getattr(found, name) for found in each]
@@ -72,25 +76,54 @@ class Predictor(ABC):
 
 class UnitProblem(Problem):
     def __init__(
-        self, model: Sampler, predictor: Predictor, covariates: NormalCovariates | None, bounds: Range
+        self,
+        model: Sampler,
+        predictor: Predictor,
+        covariates: NormalCovariates | None,
+        bounds: Range,
+        direct: AreaDirect,
     ) -> None:
-        self.model, self.predictor, self.covariates, self.range = model, predictor, covariates, bounds
+        self.model, self.predictor, self.covariates, self.range, self.direct = (
+            model,
+            predictor,
+            covariates,
+            bounds,
+            direct,
+        )
         self.store, survey = predictor.population.store, model.survey
-        self.capabilities = predictor.capabilities
+        self.capabilities = predictor.capabilities | ({protocol.RESIDUALS} if model.family.is_linear else set())
         self.sample, self.fitted = survey.sample, model.fitted
         if covariates is not None:
             self.sample = replace(survey.sample, auxiliary=covariates.auxiliary)
             self.fitted = replace(model.fitted, covariates=covariates.estimate(self.sample))
         self.sampled = np.flatnonzero(np.diff(survey.starts))
         small = None if self.store is None else self.store.small
-        self.block_size = protocol.block_size_for(
-            len(survey.areas) + survey.n_areas + (0 if small is None else len(small.counts) // 4)
+        census = 0 if small is None else len(small.counts) // 4 + predictor.work // 20
+        self.block_size = protocol.block_size_for(len(survey.areas) + survey.n_areas + census)
+        scalars = [
+            0.0 if term.width == 1 else -np.inf
+            for term in model.inputs.terms
+            for _ in range(term.width * (term.width + 1) // 2)
+        ]
+        self.lower_bounds = np.array([*[-np.inf] * model.p, *scalars, np.finfo(float).tiny, -np.inf])
+        self.floor, self.at_floor = model.floor, model.at_floor
+
+    def sample_side(self, samples: UnitSample, with_variance: bool) -> SampleSide:
+        return self.direct.side(samples.original, with_variance)
+
+    def resampling_residuals(self) -> "UnitProblem":
+        other, model, values = copy.copy(self), copy.copy(self.model), self.fitted.values[0]
+        model.residuals = residuals_of(
+            model.inputs,
+            model.survey.weights,
+            self.sample.y[0],
+            values[: model.p],
+            model.factors(values),
+            values[DISPERSION],
         )
-        self.lower_bounds = np.full(self.fitted.values.shape[1], -np.inf)
-        self.lower_bounds[DISPERSION] = np.finfo(float).tiny
-        if isinstance(model, InterceptSampler):
-            self.lower_bounds[VARIANCE], self.floor = 0.0, model.floor
-            self.at_floor = bool(self.fitted.values[0, VARIANCE] <= model.floor and model.floor > 0)
+        other.model, other.predictor = model, copy.copy(self.predictor)
+        other.predictor.sampler = model
+        return other
 
     def simulate(self, parameters: Estimates, streams: Streams) -> UnitSample:
         model, survey, values = self.model, self.model.survey, rows_of(parameters.values, len(streams))
@@ -127,7 +160,6 @@ class UnitProblem(Problem):
         return replace(self.model.estimate(samples), covariates=covariates)
 
     def leave_out(self, areas: Ints) -> Estimates:
-        assert isinstance(self.model, InterceptSampler)
         return replace(self.model.leave_out(areas), covariates=self.fitted.covariates)
 
     def predict(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Predictions | Deferred:
@@ -146,3 +178,9 @@ class UnitProblem(Problem):
         tasks = [task for item in pending for task in item.tasks.values()]
         sums = iter(self.store.evaluate(tasks, workers, self.predictor.whole_areas))
         return [self.predictor.finish(item.context, {name: next(sums) for name in item.tasks}) for item in pending]
+
+
+def taylor_capabilities(sampler: Sampler) -> frozenset[str]:
+    """Under survey weights the formulas are rougher, so the default calibrates them."""
+    unweighted = [protocol.CONDITIONAL_TAYLOR] * (sampler.weighted is None)
+    return frozenset([protocol.RESAMPLING, protocol.TERMS, protocol.PERTURBABLE, protocol.TAYLOR, *unweighted])

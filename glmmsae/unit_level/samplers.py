@@ -1,261 +1,198 @@
 """The sample's side of a unit-level problem: drawing responses and fitting them again.
 
-A parameter vector holds the coefficients, the variance parameters, the dispersion and the Box-Cox power.
+A parameter vector holds the coefficients, the terms' variance parameters, the dispersion, and the transform's
+estimated power or shift.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from glmmsae.engines.box_cox import estimate_power
-from glmmsae.engines.choice import engine_for
-from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
-from glmmsae.engines.intercept_engine import InterceptLikelihood, has_intercept_kernel
+from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Effects, unpack
 from glmmsae.engines.inversion import draw_response
-from glmmsae.engines.nested_error import NestedError
-from glmmsae.engines.response import response_of
+from glmmsae.engines.transform_search import estimate_unknown
+from glmmsae.engines.weighted_fit import WeightedFit
 from glmmsae.errors import InputError
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.sample import SortedSample, UnitSample
-from glmmsae.runtime.arrays import Floats, Ints, ratio
-from glmmsae.transforms import BoxCox, inverse_box_cox
-from glmmsae.uncertainty.protocol import Estimates, rows_of
+from glmmsae.population.units import Population
+from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.transforms import BoxCox, has_unknown
+from glmmsae.uncertainty.protocol import Estimates, Streams
+from glmmsae.unit_level.floors import Floors
+from glmmsae.unit_level.refits import refitter_for, values_of, without_rows
+from glmmsae.unit_level.residuals import Residuals, resampled
+from glmmsae.unit_level.unit_law import UnitLaw
 
-VARIANCE, DISPERSION, POWER = -3, -2, -1  # positions; VARIANCE is for one random intercept
-_LARGEST_SD = 12.0  # on a logit or log scale, only separation by area gives more
-_REPLICATE_TOLERANCE = 1e-10
+VARIANCE, DISPERSION, UNKNOWN = -3, -2, -1  # positions; VARIANCE is for one random intercept
 
 
-class Sampler(ABC):
-    fitted: Estimates
+class Sampler:
+    """A population without `level_slots` belongs to a model whose only term is the areas' intercept."""
 
-    def __init__(self, model: MixedModel, survey: SortedSample) -> None:
-        self.survey, self.family, self.transform = survey, model.family, model.transform
-        self.p, self.solution = model.inputs.X.shape[1], model.solution
-        self.estimates_power = model.transform != model.specification.transform
-        self.has_intercept = self.estimates_power and model.spans_constant
+    def __init__(
+        self,
+        model: MixedModel,
+        survey: SortedSample,
+        population: Population,
+        floor: float | None,
+        area_term: int | None,
+    ) -> None:
+        self.survey, self.family, self.transform = survey, model.family, model.specification.transform
+        self.p, self.method, self.basis = model.inputs.X.shape[1], model.inputs.method, model.inputs.basis
         terms = tuple(
             Effects(term.codes[survey.order], term.n_levels, term.Z[survey.order]) for term in model.inputs.terms
         )
+        self.level_slots, self.row_levels = population.level_slots, [term.codes for term in terms]
+        if terms and not self.level_slots:
+            terms = (
+                replace(
+                    terms[0],
+                    codes=np.unique(survey.areas, return_inverse=True)[1],
+                    n_levels=len(np.unique(survey.areas)),
+                ),
+            )
+            self.level_slots, self.row_levels = [np.arange(survey.n_areas)], [survey.areas]
         self.inputs = replace(model.inputs, X=survey.sample.columns[0].T, offset=survey.offset, terms=terms)
-        self.basis = model.inputs.basis
-        self.power = float(model.transform.lam or 0.0) if isinstance(model.transform, BoxCox) else 0.0
-        self._engine: Any = None
+        y, solution = survey.sample.y, model.solution
+        self.refitter = refitter_for(self.inputs, survey.weights, survey.trials, solution, y[0], model.engine)
+        self.floors = Floors(self.inputs, survey.weights, solution, floor, area_term)
+        self.floor = self.floors.values[area_term or 0] if terms else 0.0
+        self.largest, self.residuals = float(survey.sample.original.max()), Residuals()
+        unknown = 0.0
+        if isinstance(self.transform, BoxCox) and isinstance(model.transform, BoxCox):
+            unknown = float(model.transform.shift if self.transform.shift is None else model.transform.lam or 0.0)
+        values = np.append(values_of(self.inputs, solution), unknown)[None]
+        self.fitted = Estimates(values, np.array([False]), np.array([model.singular]))
+        self.weighted, self.local_weights, self.design_covariance = None, survey.weights, None
+        if survey.survey_weights is not None:
+            self.weighted = WeightedFit(self.inputs, survey.weights, survey.survey_weights)
+            self.local_weights, self.design_covariance = (
+                survey.weights * self.weighted.weighting.local,
+                model.covariance,
+            )
+            self._reweighted(self.weighted, y, values[:, :UNKNOWN])  # it learns its metric from the observed sample
 
-    @abstractmethod
-    def draw_effects(self, values: Floats, streams: Any) -> tuple[Any, Floats]:
-        """The effects, and their sum in each of the sample's rows."""
+    def factors(self, values: Floats) -> list[Floats]:
+        factors = unpack(values[self.p :], [term.width for term in self.inputs.terms])
+        return [np.sqrt(np.maximum(factor, 0)) if len(factor) == 1 else factor for factor in factors]
 
-    @abstractmethod
-    def estimate(self, samples: UnitSample) -> Estimates: ...
+    def drawing_factors(self, values: Floats) -> list[Floats]:
+        """Each term's, for each row of parameters."""
+        distinct = values[:1] if (values == values[0]).all() else values
+        if self.inputs.is_random_intercept:
+            return [np.sqrt(np.maximum(distinct[:, VARIANCE], self.floor))[:, None, None]]
+        return [
+            np.array(own) for own in zip(*(self.floors.floored(self.factors(row)) for row in distinct), strict=True)
+        ]
+
+    @property
+    def at_floor(self) -> bool:
+        factors = self.factors(self.fitted.values[0])
+        return any(not np.array_equal(*pair) for pair in zip(factors, self.floors.floored(factors), strict=True))
+
+    def law(self, values: Floats, spread: Any = 1.0, errors: Floats | None = None) -> UnitLaw:
+        return UnitLaw(
+            family=self.family,
+            transform=self.transform,
+            largest=self.largest,
+            dispersion=values[:, DISPERSION] * spread,
+            unknown=values[:, UNKNOWN],
+            errors=errors,
+        )
+
+    def draw_effects(self, values: Floats, streams: Streams) -> tuple[list[Floats], Floats]:
+        """The effects of the population's levels, and their sum in each of the sample's rows."""
+        effects, rows = [], np.zeros((len(streams), len(self.survey.areas)))
+        for t, (term, factors) in enumerate(zip(self.inputs.terms, self.drawing_factors(values), strict=True)):
+            shape, pool = (len(self.level_slots[t]), term.width), self.residuals.effects.get(t)
+            drawn = np.array(
+                [own.standard_normal(shape) if pool is None else own.choice(pool, shape) for own in streams]
+            )
+            effects.append((drawn * factors if term.width == 1 else drawn @ factors.mT)[:, self.level_slots[t]])
+            for column in range(term.width):
+                rows += term.Z[:, column] * effects[-1][:, self.row_levels[t], column]
+        return effects, rows
 
     def draw_responses(self, values: Floats, eta: Floats, uniforms: Floats) -> tuple[Floats, Floats]:
         """The response on the model's scale and on its own."""
-        survey, family = self.survey, self.family
-        mean = family.mean(eta)
+        survey, family, mean = self.survey, self.family, self.family.mean(eta)
         if not family.accepts_any_predictor and not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
             raise InputError(
-                f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean, so "
-                "there can be "
-                "no bootstrap. Use another link, or mse=None with interval=None."
+                f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean, so there can "
+                "be no bootstrap. Use another link, or mse=None with interval=None."
             )
-        y = draw_response(family, uniforms, mean, survey.weights, survey.trials, values[:, DISPERSION, None])
-        if not self.estimates_power:
-            return y, y if self.transform is None else self.transform.inverse(y)
-        assert isinstance(self.transform, BoxCox)
-        # A normal draw can fall outside the transform's range, where no power could be estimated.
-        observed = survey.sample.original + self.transform.shift
-        positive = np.clip(inverse_box_cox(y, values[:, POWER, None]), observed.min() / 1e3, observed.max() * 1e3)
-        return y, positive - self.transform.shift
-
-    def on_scale(self, samples: UnitSample, power: Floats) -> Floats:
-        """The response on the scale of the estimated powers."""
-        if not self.estimates_power:
-            return samples.y
-        assert isinstance(self.transform, BoxCox)
-        return special.boxcox(samples.original + self.transform.shift, power[:, None])
-
-    def powers(self, samples: UnitSample, loglik: Any) -> Floats:
-        if not self.estimates_power:
-            return np.full(len(samples.y), self.power)
-        assert isinstance(self.transform, BoxCox)
-        return estimate_power(samples.original + self.transform.shift, loglik, self.has_intercept)
-
-    def solve(self, y: Floats, inputs: Inputs | None = None, rows: Any = slice(None)) -> Solution | None:
-        """One fit by the model's own engine, or None if it fails."""
-        weights, trials = self.survey.weights[rows], self.survey.trials[rows]
-        if y.min() == y.max():
-            return None
-        try:
-            if inputs is None and self._engine is None:
-                self._engine = engine_for(self.inputs, weights)
-            engine = self._engine if inputs is None else engine_for(inputs, weights)
-            start = None if self.estimates_power else self.solution
-            solution = engine.fit(response_of(y, weights, trials, self.family), start)
-        except (InputError, np.linalg.LinAlgError):
-            return None
-        return solution if solution.converged else None
-
-
-class InterceptSampler(Sampler):
-    """One random intercept, whose levels are the areas."""
-
-    def __init__(self, model: MixedModel, survey: SortedSample, floor: float | None) -> None:
-        super().__init__(model, survey)
-        self.method = model.inputs.method
-        self.fitted = self._from_solutions([model.solution])
-        self.columns = self.basis.T @ survey.sample.columns
-        self.likelihood: InterceptLikelihood | None = None
-        if self.family.is_linear:
-            self.nested = NestedError(self.columns, survey.weights, survey.starts, self.method)
-        elif model.inputs.nagq > 0 and has_intercept_kernel(self.family):
-            self.likelihood = InterceptLikelihood(
-                self.family, np.unique(survey.starts), model.inputs.nagq, self.method == "adjusted"
+        if self.residuals.errors is None:
+            y = draw_response(family, uniforms, mean, survey.weights, survey.trials, values[:, DISPERSION, None])
+        else:
+            y = mean + resampled(self.residuals.errors, uniforms) * np.sqrt(
+                values[:, DISPERSION, None] / survey.weights
             )
-        self.floor = self._automatic_floor() if floor is None else floor
+        if (transform := self.law(values).scale(2)) is None:
+            return y, y
+        original = transform.inverse(y)
+        if isinstance(self.transform, BoxCox) and self.transform.lam is None:
+            # A normal draw can fall outside the transform's range, where no power could be estimated.
+            shift = self.transform.shift
+            original = np.maximum(original, (survey.sample.original.min() + shift) / 1e3 - shift)
+        return y, original
 
-    def _automatic_floor(self) -> float:
-        """Half the standard error of the variance estimate at zero (Wang and Fuller, as Erciulescu 2015 uses it)."""
-        survey, family, values = self.survey, self.family, self.fitted.values
-        eta = survey.linear_predictor(survey.sample.columns, values[:, : self.p])[0]
-        variance = family.variance(family.mean(eta), values[0, DISPERSION])
-        information = np.bincount(survey.areas, survey.weights * ratio(family.mean_slope(eta) ** 2, variance))
-        return float(np.sqrt(0.5 / max(float(information @ information), 1e-2 * (not family.is_linear))))
-
-    def _from_solutions(self, solutions: list[Solution | None]) -> Estimates:
-        filled = [solution or self.solution for solution in solutions]
-        values = np.array(
-            [[*s.beta, s.scaled_factors(self.family)[0].item() ** 2, s.dispersion, self.power] for s in filled]
-        )
-        return Estimates(values, np.array([solution is None for solution in solutions]), values[:, VARIANCE] == 0)
-
-    def _checked(self, beta: Floats, variance: Floats, dispersion: Any, power: Any, failed: Any) -> Estimates:
-        values = np.column_stack([beta @ self.basis.T, *np.broadcast_arrays(variance, dispersion, power)])
-        failed = failed | ~np.isfinite(values).all(axis=1)
-        return Estimates(np.where(failed[:, None], self.fitted.values, values), failed, variance == 0)
-
-    def draw_effects(self, values: Floats, streams: Any) -> tuple[Floats, Floats]:
-        sd = np.sqrt(np.maximum(values[:, VARIANCE, None], self.floor))
-        effects = sd * np.array([generator.standard_normal(self.survey.n_areas) for generator in streams])
-        return effects, effects[:, self.survey.areas]
-
-    def _whitened(self, samples: UnitSample) -> Floats:
-        return self.basis.T @ samples.columns if self.redrawn(samples) else self.columns
-
-    def redrawn(self, samples: UnitSample) -> bool:
-        return samples.columns is not self.survey.sample.columns
-
-    def nested_for(self, samples: UnitSample) -> NestedError:
-        return (
-            NestedError(self._whitened(samples), self.survey.weights, self.survey.starts, self.method)
-            if self.redrawn(samples)
-            else self.nested
-        )
-
-    def _maximise(self, columns: Floats, y: Floats, weights: Floats, start: Floats) -> Estimates:
-        assert self.likelihood is not None
-        sd = np.clip(np.sqrt(start[:, VARIANCE]), 0.3, 4.0)
-        beta = np.linalg.solve(self.basis, start[:, : self.p].T).T
-        fits = self.likelihood.maximise(
-            columns, y, weights, self.survey.offset[None], np.column_stack([beta, sd]), _REPLICATE_TOLERANCE
-        )
-        sd = fits.parameters[:, -1]
-        failed = (
-            ~fits.converged
-            | (sd > _LARGEST_SD)
-            | (y.max(axis=1) == 0)
-            | ((y.min(axis=1) == 1) & (self.family.name == "binomial"))
-        )
-        return self._checked(fits.parameters[:, :-1], sd**2, 1.0, 0.0, failed)
+    def on_scale(self, samples: UnitSample, values: Floats) -> Floats:
+        """The response on the scale of each row's estimated transform."""
+        transform = self.law(values).scale(2)
+        return transform.forward(samples.original) if transform and has_unknown(self.transform) else samples.y
 
     def estimate(self, samples: UnitSample) -> Estimates:
-        if self.family.is_linear:
-            nested, offset = self.nested_for(samples), self.survey.offset
-            power = self.powers(samples, lambda y: nested.fit(y - offset).loglik)
-            fits = nested.fit(self.on_scale(samples, power) - offset)
-            return self._checked(
-                fits.beta, fits.variance_ratio * fits.unit_variance, fits.unit_variance, power, fits.failed
+        columns = None if samples.columns is self.survey.sample.columns else samples.columns
+        values = np.repeat(self.fitted.values, len(samples.y), axis=0)
+        if isinstance(self.transform, BoxCox) and has_unknown(self.transform):
+            near = self.fitted.values[0, UNKNOWN]
+            values[:, UNKNOWN] = estimate_unknown(
+                self.transform, samples.original, lambda y: self.refitter.fit(y).loglik, near
             )
-        if self.likelihood is not None:
-            return self._maximise(
-                self._whitened(samples),
-                samples.y,
-                self.survey.weights[None],
-                rows_of(self.fitted.values, len(samples.y)),
-            )
-        pairs = zip(samples.y, rows_of(samples.columns, len(samples.y)), strict=True)
-        return self._from_solutions(
-            [
-                self.solve(y, replace(self.inputs, X=columns.T) if self.redrawn(samples) else None)
-                for y, columns in pairs
-            ]
-        )
+        y = self._not_constant(self.on_scale(samples, values))
+        values[:, :UNKNOWN] = self._reweighted(self.weighted, y, self.refitter.fit(y, columns).values)
+        return self._checked(values)
+
+    def _not_constant(self, y: Floats) -> Floats:
+        """Counts that are all zero, or trials that all succeed, are fitted as if half an event had gone the other way."""
+        if self.family.name in ("gaussian", "gamma"):
+            return y
+        half = 0.5 / self.survey.weights.sum()
+        full = (y.min(axis=1) == 1) & (self.family.name == "binomial")
+        moves = half * ((y.max(axis=1) == 0) * 1.0 - full)
+        return y + moves[:, None] if moves.any() else y
+
+    def _reweighted(self, weighted: WeightedFit | None, y: Floats, values: Floats) -> Floats:
+        if weighted is not None and len(rows := np.flatnonzero(np.isfinite(values).all(axis=1))):
+            values, factors = values.copy(), [self.factors(row) for row in values[rows]]
+            values[rows, : self.p] = weighted.coefficients(y[rows], values[rows, : self.p], factors, values[rows, -1])
+        return values
+
+    def _checked(self, values: Floats) -> Estimates:
+        failed = ~np.isfinite(values).all(axis=1)
+        values = np.where(failed[:, None], self.fitted.values, values)
+        if self.inputs.is_random_intercept:
+            return Estimates(values, failed, values[:, VARIANCE] == 0)
+        boundary = [
+            any((factor.diagonal() <= SINGULAR_TOLERANCE * np.abs(factor).max()).any() for factor in self.factors(row))
+            for row in values
+        ]
+        return Estimates(values, failed, np.array(boundary))
 
     def leave_out(self, areas: Ints) -> Estimates:
-        survey, y = self.survey, self.survey.sample.y
-        if self.family.is_linear:
-            fits = self.nested.fit(y - survey.offset, areas)
-            return self._checked(
-                fits.beta, fits.variance_ratio * fits.unit_variance, fits.unit_variance, self.power, fits.failed
-            )
-        kept = survey.areas != areas[:, None]
-        if self.likelihood is not None:
-            return self._maximise(self.columns, y, survey.weights * kept, rows_of(self.fitted.values, len(areas)))
-        solutions = []
-        for rows in kept:
-            levels, codes = np.unique(survey.areas[rows], return_inverse=True)
-            term = Effects(codes, len(levels), self.inputs.terms[0].Z[rows])
-            inputs = replace(self.inputs, X=self.inputs.X[rows], offset=survey.offset[rows], terms=(term,))
-            solutions.append(self.solve(y[0, rows], inputs, rows))
-        return self._from_solutions(solutions)
+        survey = self.survey
+        values = self.refitter.leave_out(survey.areas, areas).values
+        for row, area in enumerate(areas if survey.survey_weights is not None else ()):
+            kept = survey.areas != area
+            weighted = WeightedFit(without_rows(self.inputs, kept), survey.weights[kept], survey.survey_weights[kept])
+            values[row] = self._reweighted(weighted, survey.sample.y[:, kept], values[row : row + 1])
+        return self._checked(np.column_stack([values, np.full(len(areas), self.fitted.values[0, UNKNOWN])]))
 
-
-@dataclass(frozen=True)
-class FittedEffects(Estimates):
-    modes: tuple[tuple[Floats, ...], ...] = ()  # per fit and term
-
-
-class GeneralSampler(Sampler):
-    """Any random terms. `level_slots` covers the population's levels, of which the sample's come first."""
-
-    def __init__(self, model: MixedModel, survey: SortedSample, level_slots: list[Ints]) -> None:
-        super().__init__(model, survey)
-        self.level_slots = level_slots
-        self.fitted = self._from_solutions([model.solution], np.array([self.power]))
-
-    def factors(self, values: Floats) -> list[Floats]:
-        return unpack(values[self.p : DISPERSION], [term.width for term in self.inputs.terms])
-
-    def _from_solutions(self, solutions: list[Solution | None], powers: Floats) -> FittedEffects:
-        filled = [solution or self.solution for solution in solutions]
-        failed = np.array([solution is None for solution in solutions])
-        powers = np.where(failed, self.power, powers)
-        values = np.array(
-            [
-                [*s.beta, *pack(s.scaled_factors(self.family)), s.dispersion, power]
-                for s, power in zip(filled, powers, strict=True)
-            ]
-        )
-        boundary = np.array([is_singular(self.inputs, solution) for solution in filled])
-        return FittedEffects(values, failed, boundary, modes=tuple(solution.effects for solution in filled))
-
-    def draw_effects(self, values: Floats, streams: Any) -> tuple[list[list[Floats]], Floats]:
-        effects, rows = [], np.zeros((len(streams), len(self.survey.areas)))
-        for row, parameters, generator in zip(rows, values, streams, strict=True):
-            pairs = zip(self.level_slots, self.factors(parameters), strict=True)
-            effects.append(
-                [(generator.standard_normal((len(slots), len(factor))) @ factor.T)[slots] for slots, factor in pairs]
-            )
-            for term, drawn in zip(self.inputs.terms, effects[-1], strict=True):
-                row += (term.Z * drawn[term.codes]).sum(axis=1)
-        return effects, rows
-
-    def estimate(self, samples: UnitSample) -> Estimates:
-        def loglik(responses: Floats) -> Floats:
-            return np.array([-1e100 if (solution := self.solve(y)) is None else solution.loglik for y in responses])
-
-        powers = self.powers(samples, loglik)
-        return self._from_solutions([self.solve(y) for y in self.on_scale(samples, powers)], powers)
+    def spread(self, y: Floats, values: Floats) -> Floats:
+        """The census units' variance over the fitted one."""
+        if self.weighted is None or not self.family.is_linear:
+            return np.ones(len(values))
+        residuals = y - self.survey.linear_predictor(self.survey.sample.columns, values[:, : self.p])
+        return self.weighted.weighting.spread(residuals)

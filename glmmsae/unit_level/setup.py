@@ -1,61 +1,153 @@
 """Joins a fitted mixed model and a population into a problem, choosing the predictor that suits them."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from glmmsae.errors import ConvergenceWarning, DataWarning, DroppedRowsWarning, InputError, listing, warn
 from glmmsae.formula.design import NewData
-from glmmsae.indicators import OTHER, SUM, Headcount, Indicator, Mean, Total, indicator_names
+from glmmsae.formula.syntax import Name
+from glmmsae.indicators import (
+    OTHER,
+    RATE,
+    SUM,
+    Custom,
+    Headcount,
+    Indicator,
+    Mean,
+    Rate,
+    Total,
+    indicator_names,
+    line_columns,
+)
 from glmmsae.io.labels import match_labels
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults
+from glmmsae.mixed.weight_checks import check_informative
 from glmmsae.population.area_variable import AreaVariable, area_variable
-from glmmsae.population.census import read_census, read_sample_covariates
+from glmmsae.population.cells import MEMBERS
+from glmmsae.population.census import read_census
+from glmmsae.population.compiler import Wanted
 from glmmsae.population.covariates import NormalCovariates
 from glmmsae.population.means import read_means
 from glmmsae.population.sample import SortedSample
+from glmmsae.population.sample_covariates import read_sample_covariates
 from glmmsae.population.sources import AreaMeans, Census, EstimatedMeans, SampleCovariates
 from glmmsae.population.units import Population
-from glmmsae.runtime.arrays import Floats, ratio
-from glmmsae.survey.direct import DirectSample, survey_weights_of
-from glmmsae.uncertainty.protocol import Problem, Range
-from glmmsae.uncertainty.request import Request, Rows
-from glmmsae.unit_level.any_terms import GeneralPredictor
+from glmmsae.runtime.arrays import Ints
+from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling
+from glmmsae.survey.direct_sample import DirectSample
+from glmmsae.uncertainty.protocol import Range
+from glmmsae.uncertainty.request import Request, Rows, SetUp
+from glmmsae.unit_level.area_direct import AreaDirect, area_direct, per_mean
 from glmmsae.unit_level.best_predictor import BestPredictor
+from glmmsae.unit_level.covariate_check import covariate_table, warn_if_unlike
 from glmmsae.unit_level.glmm_means import GeneralisedMeans
 from glmmsae.unit_level.linear_means import LinearMeans
 from glmmsae.unit_level.problem import Predictor, UnitProblem
-from glmmsae.unit_level.samplers import GeneralSampler, InterceptSampler, Sampler
+from glmmsae.unit_level.samplers import Sampler
+
+_LARGE_SHARE_SAMPLED = 0.15
+
+
+def _check_request(results: MixedResults, request: Request) -> None:
+    model, indicators, family = results.model, request.indicators, results.model.family
+    if request.predictor == "ratio":
+        raise InputError("predictor='ratio' is for transformed Fay-Herriot models. Use 'mmse' or 'plugin'.")
+    if not family.is_linear and (
+        others := [item.name for item in indicators if not isinstance(item, Mean | Total | Rate)]
+    ):
+        raise InputError(
+            f"The indicator {listing(others)} needs a Gaussian model. A {family.name} model gives 'mean' and 'total'."
+        )
+    if Rate() in indicators and not (
+        family.name == "binomial" or (family.name in ("poisson", "negative_binomial") and family.link == "log")
+    ):
+        raise InputError("A rate needs a binomial model, or a count model with the log link. Use 'mean'.")
+    if getattr(request.population, "weights", None) is not None and isinstance(request.population, Census):
+        for item in indicators:
+            if isinstance(item, Custom) and not item.takes_weights:
+                raise InputError(f"With Census(weights=), the indicator {item.name!r} needs a parameter named weights.")
+    if request.survey_weights is not None and model.sampling is not None and model.sampling.weights is not None:
+        raise InputError("The fit's design has weights, which the direct estimates use too. Leave survey_weights out.")
+    if request.variance_floor and not model.design.terms:
+        raise InputError("variance_floor needs a model with a random term.")
+    if not results.converged:
+        warn(f"These estimates rest on a fit that did not converge. {' '.join(results.messages)}", ConvergenceWarning)
+    if not model.design.terms:
+        warn(
+            "The model has no random term, so the MSE assumes that the covariates explain every difference between areas.",
+            DataWarning,
+        )
+    _check_lines(model, indicators)
+
+
+def _check_lines(model: MixedModel, indicators: list[Indicator]) -> None:
+    y, design = model.observed.y, model.design
+    for item in indicators:
+        if not isinstance(item, Headcount) or (isinstance(item.line, str) and item.line not in design.frame):
+            continue
+        line = (
+            pd.to_numeric(design.frame[item.line], errors="coerce").median()
+            if isinstance(item.line, str)
+            else item.line
+        )
+        computed = not isinstance(design.formula.response, Name)
+        scale = (
+            (lambda values: values) if y.min() <= 0 or computed else (lambda values: np.log(np.maximum(values, 1e-300)))
+        )
+        low, high = scale(y.min()), scale(y.max())
+        if not low - (high - low) / 2 < scale(line) < high + (high - low) / 2:
+            remedy = (
+                "Fit the response itself with transform=, or put the line on its scale."
+                if computed
+                else "Check its units."
+            )
+            warn(
+                f"The poverty line {line:g} is far outside {design.response_name!r}, which runs from {y.min():g} to "
+                f"{y.max():g}. {remedy}",
+                DataWarning,
+            )
 
 
 def _read_population(
-    model: MixedModel, request: Request, area: AreaVariable, simple: bool, plain: bool
+    model: MixedModel, request: Request, area: AreaVariable
 ) -> tuple[Population, SortedSample, NormalCovariates | None]:
     source = SampleCovariates() if request.population is None else request.population
+    plain = model.transform is None and all(isinstance(item, Mean | Total | Rate) for item in request.indicators)
+    # The areas' own intercept has formulas of its own, with a Taylor MSE.
+    simple = plain and model.inputs.is_random_intercept and area.term is not None and model.family.accepts_any_predictor
+    wanted = Wanted(area=area, with_terms=not simple, lines=line_columns(request.indicators), areas=request.areas)
     if isinstance(source, AreaMeans | EstimatedMeans):
-        if not (simple and plain):
+        if not plain or area.term is None or not model.family.accepts_any_predictor:
             raise InputError(
-                "Area means serve the mean and total of an untransformed response, in a model whose only "
-                "random term is "
-                "the areas' intercept. Use Census, which also takes cells with counts=."
+                "Area means serve the mean and total of an untransformed response, in a model where the areas have an "
+                "intercept. Use Census, which also takes cells with counts=."
             )
-        return read_means(model, source, area)
+        return read_means(model, source, replace(wanted, with_terms=not simple or model.weighted is not None))
     if isinstance(source, Census):
-        population = read_census(model, source, area, not simple)
+        population = read_census(model, source, wanted)
     elif isinstance(source, SampleCovariates):
-        population = read_sample_covariates(model, source, area, not simple)
+        population = read_sample_covariates(model, source, wanted)
     else:
         raise InputError(
             "population must be Census, AreaMeans, EstimatedMeans or SampleCovariates, as in Census(frame); "
             f"got {type(source).__name__}."
         )
-    return population, SortedSample(model, population.sample_areas, len(population.labels)), None
+    return population, _sorted(model, population), None
+
+
+def _sorted(model: MixedModel, population: Population) -> SortedSample:
+    return SortedSample(model, population.sample_areas, len(population.labels), population.sample_columns)
 
 
 def _name_lost_areas(model: MixedModel, area: AreaVariable, population: Population) -> None:
     """Areas whose rows were all dropped from the fit, and which the population does not list."""
     design = model.design
-    if len(design.rows) == len(design.frame) or model.specification.subset is not None:
+    if len(design.rows) == len(design.frame) or model.specification.subset is not None or not area.in_sample:
         return
     given = NewData(design, design.frame, "the data").evaluator.grouping(area.nodes).take(slice(None)).labels
     positions = match_labels(given, population.labels, area.name)
@@ -66,147 +158,135 @@ def _name_lost_areas(model: MixedModel, area: AreaVariable, population: Populati
         )
 
 
-def _range(model: MixedModel, population: Population, survey: SortedSample, indicators: list[Indicator]) -> Range:
-    response = model.family.limits if model.transform is None else model.transform.limits
-    ones, parts = np.ones(len(population.labels)), []
-    for item in indicators:
-        scale = population.divisors if item.combines == SUM else ones
+def _warn_if_unlinked(population: Population, survey: SortedSample, has_exposure: bool) -> None:
+    shown = slice(None) if population.shown is None else population.shown
+    share = survey.units[shown].sum() / max(population.counts[shown].sum(), 1e-300)
+    if population.finite and not population.linked and not has_exposure and _LARGE_SHARE_SAMPLED < share <= 1:
+        warn(
+            f"The sample is {share:.0%} of the census, but is not linked to it, so the MSEs are too large. Give "
+            "Census(id=), or excludes_sample=True if the census leaves the sample out.",
+            DataWarning,
+        )
+
+
+def _range(model: MixedModel, population: Population, direct: AreaDirect) -> Range:
+    response, parts = model.family.limits if model.transform is None else model.transform.limits, []
+    observed = direct.side(direct.survey.sample.original, False).observed
+    for j, item in enumerate(direct.indicators):
+        scale, m = per_mean(item, population), len(population.labels)
         counted = population.finite and (isinstance(item, Headcount) or model.family.name not in ("gaussian", "gamma"))
         limits = attainable = [limit * scale for limit in item.limits(response)]
-        if population.linked and item.combines != OTHER:
-            observed = survey.totals(item.of_unit(survey.sample.original))[0]
-            attainable = [
-                (observed + population.units * np.where(population.units > 0, limit, 0.0)) * scale / population.divisors
-                for limit in item.limits(response)
+        if observed is not None and item.combines != OTHER:
+            rest = population.units / population.divisors
+            attainable = [observed[0, j * m : (j + 1) * m] + rest * np.where(rest > 0, limit, 0.0) for limit in limits]
+        parts.append(
+            [
+                *limits,
+                counted * scale / np.maximum(population.counts + direct.survey.units * population.linked, 1),
+                *attainable,
             ]
-        parts.append([*limits, counted * scale / population.divisors, *attainable])
+        )
     low, high, grain, least, most = np.concatenate(parts, axis=1)
     return Range(low, high, grain, (least, most) if population.linked else None)
 
 
-def _covariate_table(
-    model: MixedModel,
-    population: Population,
-    survey: SortedSample,
-    covariates: NormalCovariates | None,
-    weights: Floats,
-) -> pd.DataFrame:
-    """The sample's means beside the population's, with the areas weighted alike in both."""
-    X, weights = model.design.X, weights * model.observed.trials
-    if population.column_sums is not None:
-        sums = population.column_sums[:, :-1]
-    else:
-        assert covariates is not None
-        sums = covariates.given * population.units[:, None]
-    if population.linked and (covariates is None or model.family.is_linear):
-        means = (sums + survey.totals(survey.sample.columns[0]).T) / population.divisors[:, None]
-    else:
-        means = ratio(sums, population.units[:, None]) if covariates is None else covariates.given
-    if covariates is not None and covariates.second_sizes is not None:
-        weights = weights * (covariates.second_sizes > 0)[population.sample_areas]
-    shares = ratio(weights, weights.sum())
-    sample, whole = shares @ X, np.bincount(population.sample_areas, shares, len(means)) @ means
-    sd = np.sqrt(np.einsum("j,jc->c", shares, (X - sample) ** 2))
-    varies = sd > 1e-9 * np.abs(sample)
-    difference = ratio(sample - whole, sd)
-    table = {
-        "sample": sample,
-        "population": whole,
-        "difference_in_sd": difference,
-        "z": ratio(difference, np.sqrt(shares @ shares)),
-    }
-    return pd.DataFrame(table, index=pd.Index(model.design.names, name="covariate"))[varies]
+def _sampling(model: MixedModel, request: Request) -> Sampling | None:
+    if request.survey_weights is None:
+        return model.sampling
+    design = replace(model.specification.design or SurveyDesign(), weights=request.survey_weights)
+    return read_sampling(design, model.design.frame, model.design.rows, model.units, "survey_weights")
 
 
-def unlike(table: pd.DataFrame) -> pd.DataFrame:
-    """The covariates whose difference is both large and beyond chance."""
-    return table[(table["difference_in_sd"].abs() > 0.3) & (table["z"].abs() > 4.5)]
-
-
-def _rows(
+def _joined(
     model: MixedModel,
     request: Request,
+    area: AreaVariable | None,
+    sampling: Sampling | None,
     population: Population,
     survey: SortedSample,
     covariates: NormalCovariates | None,
-) -> Rows:
-    design, indicators, observed = model.design, request.indicators, model.observed
-    weights = (
-        None if request.survey_weights is None else survey_weights_of(request.survey_weights, design.frame, design.rows)
-    )
-    trials = observed.trials if model.family.name == "binomial" else None
+) -> SetUp:
+    """`area` is None for regions made of areas."""
+    indicators, plugin = request.indicators, request.predictor == "plugin"
+    area_term = next((t for t, term in enumerate(model.design.terms) if area and term is area.term), None)
+    sampler = Sampler(model, survey, population, request.variance_floor, area_term)
+    predictor: Predictor
+    if population.level_slots or not model.design.terms:
+        predictor = BestPredictor(sampler, population, indicators, plugin, request.draws, request.seed)
+    elif model.family.is_linear:
+        predictor = LinearMeans(sampler, population, covariates, indicators)
+    else:
+        predictor = GeneralisedMeans(sampler, population, covariates, indicators, plugin, request.linearise)
     sample = DirectSample(
-        y=observed.y, areas=population.sample_areas, n_areas=len(population.labels), weights=weights, trials=trials
+        y=survey.sample.original[0],
+        areas=survey.areas,
+        n_areas=survey.n_areas,
+        units=survey.trials,
+        binary=model.family.name == "binomial",
+        sampling=sampling and sampling.take(survey.order),
+        members=survey.columns.get(MEMBERS),
+        exposure=survey.exposure,
+        columns={name: column for name, column in survey.columns.items() if name != MEMBERS},
     )
-    scales = [population.divisors if item.combines == SUM else 1.0 for item in indicators]
-    direct = np.concatenate(
-        [np.array(sample.estimate(item)) * scale for item, scale in zip(indicators, scales, strict=True)], axis=1
-    )
-    table = None
-    if population.shift_variance is None:
-        table = _covariate_table(
-            model, population, survey, covariates, np.ones(len(observed.y)) if weights is None else weights
-        )
-        if len(odd := unlike(table)):
-            details = "; ".join(
-                f"{name} has mean {row['sample']:.4g} against {row['population']:.4g}"
-                for name, row in odd.head(5).iterrows()
-            )
-            warn(
-                f"The survey's covariates look unlike the population's: {details}. "
-                "Check that both use the same units and definitions.",
-                DataWarning,
-            )
-    labels = pd.Index(population.labels, tupleize_cols=False)
-    return Rows(
-        areas=labels,
+    lacks_members = population.store is not None and MEMBERS in population.store.named and sample.members is None
+    direct = area_direct(sample, survey, population, indicators, not lacks_members)
+    estimates, variances = np.array([sample.estimate(item) for item in indicators]).swapaxes(0, 1)
+    bounds = _range(model, population, direct)
+    rows = Rows(
+        areas=pd.Index(population.labels, tupleize_cols=False),
         indicators=indicator_names(indicators),
         combines=[item.combines for item in indicators],
         n=survey.units,
         sizes=population.sizes,
-        direct=direct[0],
-        direct_se=direct[1],
-        covariates=table,
+        direct=(estimates * direct.factors).ravel(),
+        direct_se=(np.sqrt(variances) * direct.factors).ravel(),
+        exposure=population.exposure if RATE in [item.combines for item in indicators] else None,
+        sample=sample,
+        definitions=[None if isinstance(item, Custom) else item for item in indicators],
+        direct_factors=direct.factors,
     )
+    regroup = (
+        partial(_regrouped, model, request, sampling, population)
+        if any(item.combines == OTHER for item in indicators)
+        else None
+    )
+    problem = UnitProblem(sampler, predictor, covariates, bounds, direct)
+    return SetUp(problem=problem, rows=rows, shown=population.shown, notes=population.notes, regroup=regroup)
 
 
-def set_up_unit_level(results: MixedResults, request: Request) -> tuple[Problem, Rows]:
-    model, indicators, plugin = results.model, request.indicators, request.predictor == "plugin"
-    family, area = model.family, area_variable(model.design, request.area)
-    if request.predictor == "ratio":
-        raise InputError("predictor='ratio' is for transformed Fay-Herriot models. Use 'mmse' or 'plugin'.")
-    if not family.is_linear and (others := [item.name for item in indicators if not isinstance(item, Mean | Total)]):
-        raise InputError(
-            f"The indicator {listing(others)} needs a Gaussian model. A {family.name} model gives 'mean' and 'total'."
-        )
-    if not results.converged:
-        warn(f"These estimates rest on a fit that did not converge. {' '.join(results.messages)}", ConvergenceWarning)
-    if not model.design.terms:
-        warn(
-            "The model has no random term, so the MSE assumes that the covariates explain every difference "
-            "between areas.",
-            DataWarning,
-        )
-    simple = model.inputs.is_random_intercept and area.term is not None and family.accepts_any_predictor
-    plain = model.transform is None and not any(
-        isinstance(item, Headcount) or item.combines == OTHER for item in indicators
-    )
-    population, survey, covariates = _read_population(model, request, area, simple, plain)
+def _regrouped(
+    model: MixedModel,
+    request: Request,
+    sampling: Sampling | None,
+    population: Population,
+    regions: Ints,
+    labels: list[Any],
+) -> SetUp:
+    merged = population.regrouped(regions, labels)
+    return _joined(model, request, None, sampling, merged, _sorted(model, merged), None)
+
+
+def set_up_unit_level(results: MixedResults, request: Request) -> SetUp:
+    model = results.model
+    area = area_variable(model, request.area, isinstance(request.population, Census))
+    _check_request(results, request)
+    population, survey, covariates = _read_population(model, request, area)
     _name_lost_areas(model, area, population)
-    if population.sizes is None and Total() in indicators:
+    if population.sizes is None and any(item.combines == SUM for item in request.indicators):
         raise InputError("A total needs each area's size. Use Census, or AreaMeans(size=).")
-    sampler: Sampler
-    predictor: Predictor
-    if not simple:
-        sampler = GeneralSampler(model, survey, population.level_slots)
-        predictor = GeneralPredictor(sampler, population, indicators, plugin, request.draws, request.seed)
-    else:
-        sampler = InterceptSampler(model, survey, request.variance_floor)
-        if not plain:
-            predictor = BestPredictor(sampler, population, indicators, plugin, request.draws, request.seed)
-        elif family.is_linear:
-            predictor = LinearMeans(sampler, population, covariates, indicators)
-        else:
-            predictor = GeneralisedMeans(sampler, population, covariates, indicators, plugin, request.linearise)
-    rows = _rows(model, request, population, survey, covariates)
-    return UnitProblem(sampler, predictor, covariates, _range(model, population, survey, indicators)), rows
+    if request.with_errors:
+        _warn_if_unlinked(population, survey, survey.exposure is not None)
+    sampling = _sampling(model, request)
+    if sampling is not None and sampling.weights is not None and request.survey_weights is not None:
+        groups = model.inputs.terms[-1].codes if model.inputs.terms and area.term is None else population.sample_areas
+        check_informative(model, sampling.weights, groups)
+    found = _joined(model, request, area, sampling, population, survey, covariates)
+    if isinstance(request.population, SampleCovariates | None):
+        return found
+    assert found.rows.sample is not None
+    table = covariate_table(
+        model.design.names, population, survey, covariates, found.rows.sample.weights, model.family.is_linear
+    )
+    if survey.exposure is None:  # rows of different exposure are not alike in the two tables
+        warn_if_unlike(table)
+    return replace(found, rows=replace(found.rows, covariates=table))

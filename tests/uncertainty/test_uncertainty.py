@@ -16,7 +16,7 @@ from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty import cutoffs
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import Evidence, Level, Replicates
-from glmmsae.unit_level.samplers import InterceptSampler
+from glmmsae.unit_level.samplers import Sampler
 
 ANY_MODEL = list(gs.mse.BY_NAME)[:11]
 FAMILIES = [("binary", "binomial"), ("count", "poisson"), ("normal", "gaussian")]
@@ -211,14 +211,14 @@ def test_the_seed_alone_decides_the_numbers(logit):
 
 @pytest.mark.parametrize("failures", [1, 3])
 def test_failed_fits_are_counted_and_past_five_percent_are_an_error(logit, monkeypatch, failures):
-    estimate = InterceptSampler.estimate
+    estimate = Sampler.estimate
 
     def failing(self, samples):
         fits = estimate(self, samples)
         fits.failed[:failures] = True
         return fits
 
-    monkeypatch.setattr(InterceptSampler, "estimate", failing)
+    monkeypatch.setattr(Sampler, "estimate", failing)
     if failures == 1:
         with pytest.warns(gs.UncertaintyWarning, match="8 of 400"):
             assert gs.small_area(*logit).failed == 8

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import glmmsae as gs
+from glmmsae.engines.blocks import Layout
 from glmmsae.engines.inputs import Effects
-from glmmsae.unit_level.any_terms_populations import EffectPosterior
 
 # With twelve areas, a variance of some of these structures is estimated at zero.
 pytestmark = pytest.mark.filterwarnings("ignore::glmmsae.SingularFitWarning")
@@ -56,7 +56,7 @@ def test_the_predictor_equals_draws_from_the_dense_conditional_normal(terms, pre
     G, seen = covariance(model, census), sample.index.to_numpy()
     mean = model.params.iloc[0] + model.params["x"] * census["x"].to_numpy()
     gain = np.linalg.solve(G[np.ix_(seen, seen)] + np.diag(model.sigma**2 / sample["w"]), G[seen]).T
-    spread = (G - gain @ G[seen]) * (predictor == "mmse") + model.sigma**2 * np.eye(len(census))
+    spread = (G - gain @ G[seen]) * (predictor == "mmse") + np.diag(model.sigma**2 / census["w"])
     centre = mean + gain @ (np.log(sample["income"].to_numpy()) - mean[seen])
     drawn = np.exp(np.random.default_rng(1).multivariate_normal(centre, spread, 10_000, method="cholesky"))
     drawn[:, seen] = sample["income"]
@@ -70,10 +70,6 @@ def test_the_predictor_equals_draws_from_the_dense_conditional_normal(terms, pre
 
 
 def test_the_posterior_draws_have_the_dense_covariance():
-    class Identity:
-        def standard_normal(self, shape):
-            return np.eye(shape[0])
-
     generator = np.random.default_rng(0)
     terms = [
         Effects(generator.integers(n, size=50), n, generator.normal(size=(50, width))) for n, width in ((9, 2), (4, 1))
@@ -82,9 +78,11 @@ def test_the_posterior_draws_have_the_dense_covariance():
     Z = np.hstack([linalg.khatri_rao(np.eye(term.n_levels)[:, term.codes], term.Z.T).T for term in terms])
     G = linalg.block_diag(*[factors[0] @ factors[0].T] * 9, *[factors[1] ** 2] * 4)
     expected = G - G @ Z.T @ np.linalg.solve(Z @ G @ Z.T + np.diag(0.7 / weights), Z @ G)
-    root = np.vstack(
-        [part.reshape(-1, 22) for part in EffectPosterior(terms, weights).deviations(factors, 0.7, Identity(), 22)]
-    )
+    layout = Layout(terms)
+    cholesky = layout.factorise(layout.Z @ layout.combine(factors), weights / 0.7, layout.cells)
+    root = layout.scale(factors, cholesky.correlated(np.eye(22))).T[
+        np.concatenate([at.ravel() for at in layout.positions])
+    ]
     assert_allclose(root @ root.T, expected, atol=1e-8)
 
 
