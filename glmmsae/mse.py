@@ -17,9 +17,9 @@ from glmmsae.uncertainty.method import Method
 from glmmsae.uncertainty.tilted import Tilted
 
 _METHODS: tuple[type[Method], ...] = (
-    Calibrated,
     Naive,
     Taylor,
+    Calibrated,
     Bootstrap,
     DoubleBootstrap,
     FastDouble,

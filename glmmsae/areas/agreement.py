@@ -5,7 +5,7 @@ from scipy import special
 
 from glmmsae.areas.findings import Findings
 from glmmsae.errors import UncertaintyWarning, warn
-from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.uncertainty.replicates import Level
 
 _FEWEST_AREAS = 5
@@ -27,11 +27,19 @@ def _gaps(findings: Findings, first: Level) -> dict[str, tuple[Floats, Floats, F
     return found
 
 
-def brown_tests(findings: Findings, first: Level) -> dict[str, dict[str, float]]:
-    """Brown and others' statistic, with the gaps' variances and its own distribution taken from the replicates. The
-    model's estimate is made from the direct one, so the two are not independent, as the chi-square would have it."""
-    tests = {}
-    for name, (_, gap, gaps) in _gaps(findings, first).items():
+def brown_tests(findings: Findings, first: Level | None) -> dict[str, dict[str, float]]:
+    """Brown and others' statistic is not a chi-square: the model's estimate is made from the direct one, whose
+    variance is itself estimated. So the test takes the gaps' variances, and its distribution, from the replicates."""
+    rows, tests = findings.rows, {}
+    if findings.mse is not None:
+        terms = ratio((rows.direct - findings.evidence.estimate) ** 2, rows.direct_se**2 + findings.mse.values)
+        # A direct variance of zero is an artefact of a small sample, and would swamp the statistic.
+        for name, own in zip(
+            rows.indicators, np.where(rows.direct_se > 0, terms, np.nan).reshape(len(rows.indicators), -1), strict=True
+        ):
+            if count := np.isfinite(own).sum():
+                tests[name] = {"statistic": np.nansum(own), "df": count, "p_value": np.nan}
+    for name, (_, gap, gaps) in ({} if first is None else _gaps(findings, first)).items():
         total, count = gaps.sum(axis=0), len(gaps)
         statistic, statistics = (gap / total).sum() * count, (gaps / (total - gaps)).sum(axis=1) * (count - 1)
         beyond = (statistics >= statistic).sum()
@@ -39,7 +47,8 @@ def brown_tests(findings: Findings, first: Level) -> dict[str, dict[str, float]]
         if not beyond:  # past the replicates, a chi-square with their mean and variance
             scale = statistics.var() / (2 * statistics.mean())
             p_value = min(p_value, special.chdtrc(statistics.mean() / scale, statistic / scale))
-        tests[name] = {"statistic": statistic, "df": len(gap), "p_value": p_value}
+        if name in tests:
+            tests[name]["p_value"] = p_value
     return tests
 
 

@@ -96,7 +96,10 @@ def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
         with muted(GlmmsaeWarning):  # they were given when the areas were estimated
             replicated = findings.with_replicates()
     found = replicated.evidence.replicates
-    brown, checks = ({} if found is None else test(findings, found.first) for test in (brown_tests, mse_checks))
+    brown, checks = (
+        brown_tests(findings, found and found.first),
+        {} if found is None else mse_checks(findings, found.first),
+    )
     for name, table in estimates.groupby("indicator", sort=False):
         # A direct variance of zero is an artefact of a small sample.
         usable = table[(table["direct_se"] > 0) & (table["direct"] != 0) & (table["cv"] > 0) & np.isfinite(table["cv"])]

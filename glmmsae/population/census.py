@@ -94,7 +94,10 @@ class _Reader:
                 raise InputError(
                     f"With excludes_sample, it is unclear how many units a weighted row holds. {CELL_MEANS}"
                 )
-            self.precision = own if known else 1.0 if counted else self.meaning.average_precision(_CENSUS)
+            matters = census.finite or not wanted.is_plain
+            self.precision = (
+                own if known else 1.0 if counted or not matters else self.meaning.average_precision(_CENSUS)
+            )
         named = (*wanted.lines, *[PRECISION] * (precision is not None), *[MEMBERS] * (census.weights is not None))
         self.compiler = CellCompiler(model, wanted, named, unlisted)
         self.counts_are_exposure: bool | None = None

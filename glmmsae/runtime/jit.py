@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
 
@@ -75,6 +76,21 @@ def _bits_of_float(typing_context: Any, value: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
 
     return numba.int64(numba.float64), generate
+
+
+@intrinsic
+def add_four(typing_context: Any, target: Any, place: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """target[place : place + 4] += (a, b, c, d), as one vector operation, which LLVM does not find by itself."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.DoubleType(), 4)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        pointer, terms = builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer()), ir.Constant(kind, None)
+        for lane, value in enumerate(arguments[2:]):
+            terms = builder.insert_element(terms, value, ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(pointer, align=8), terms), pointer, align=8)
+
+    return numba.void(target, numba.int64, *[numba.float64] * 4), generate
 
 
 @helper

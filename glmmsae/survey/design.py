@@ -127,7 +127,9 @@ class DomainVariance:
 def read_weights(source: Any, frame: pd.DataFrame, argument: str) -> Floats:
     weights = numbers_of(source, frame, argument)
     if (faulty := (weights < 0) | np.isinf(weights)).any():
-        raise InputError(f"{argument} must be zero or more, and finite; see row(s) {listing(frame.index[faulty], 5)}.")
+        raise InputError(
+            f"{argument} must be positive or zero, and finite; see row(s) {listing(frame.index[faulty], 5)}."
+        )
     if not (weights > 0).any():
         raise InputError(f"{argument} are all zero or missing.")
     return weights

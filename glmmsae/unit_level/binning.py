@@ -100,7 +100,7 @@ class Grid:
         """From each class and point, the chance that a unit falls below each point. The step follows the units'
         standard deviation, so this is the same in every replicate."""
         distance = np.arange(1 - self.size, self.size) + offset
-        shares = self.law.error_share_below(distance / self.sd[:, None])
+        shares = self.law.error_share_below(distance / self.sd[:, None]).round(14)  # tiny values are slow to multiply
         return shares[:, self.size - 1 + np.arange(self.size) - np.arange(self.size)[:, None]].reshape(-1, self.size)
 
 
@@ -155,7 +155,7 @@ class Binning(Task):
         areas, grid, passes = self.areas, self.grid, self._passes
         found = areas.grouping.arranged(cells, areas.keys)
         own, out = found.cells, np.zeros((len(rows), len(areas.divisors), len(passes), grid.n_classes, grid.size))
-        squares = own.mass * own.columns[MEMBERS] if MEMBERS in own.named else own.mass
+        squares = own.mass * own.columns[MEMBERS] if MEMBERS in own.named else np.zeros(0)
         kernels.bin_cells(
             own.values,
             found.Z,
@@ -174,6 +174,7 @@ class Binning(Task):
             passes,
             out,
             np.empty(kernels.CHUNK),
+            np.empty(kernels.CHUNK, dtype=np.int32),
             np.zeros(8 * grid.size),
             np.empty((2, grid.size)),
             np.empty(2 * grid.size + 5),

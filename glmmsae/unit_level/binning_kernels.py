@@ -10,7 +10,7 @@ import numpy as np
 
 from glmmsae.engines.area_kernels import linear_predictor
 from glmmsae.runtime.arrays import Floats, Ints
-from glmmsae.runtime.jit import add_multiple, fill, helper, kernel
+from glmmsae.runtime.jit import add_four, add_multiple, fill, helper, kernel
 
 CHUNK = 512
 NODE, MARGINAL, SQUARED = range(3)  # the columns of `passes`
@@ -58,50 +58,51 @@ def bin_cells(
     passes: Floats,
     out: Floats,
     eta: Floats,
+    bins: Ints,
     moments: Floats,
     points: Floats,
     stencil: Floats,
 ) -> None:
     """`out` is replicates by areas by passes by classes by points. A pass moves each group by its loading times a
     node, and smooths it by its residual; a marginal pass smooths by the loading too. Values past the grid's ends stay
-    at those ends."""
+    at those ends. `squares` is empty where it would equal `mass`."""
     size, p, last = out.shape[4], beta.shape[1], effects.shape[1] - 1
     for g in range(len(areas)):
         for r in range(len(beta) if starts[g + 1] > starts[g] else 0):
-            least, most, scale, own = size, 0, 1.0 / step[r], effects[r]
+            least, most, scale, own = np.int32(size), np.int32(0), 1.0 / step[r], effects[r]
             for low in range(starts[g], starts[g + 1], CHUNK):
                 high = min(low + CHUNK, starts[g + 1])
-                x, weights, second = eta[: high - low], mass[low:high], squares[low:high]
+                x = eta[: high - low]
                 linear_predictor(values, beta[r], values[p], low, high, x)
                 for a in range(len(Z)):
                     column, at = Z[a, low:high], index[a, low:high]
                     for j in range(len(x)):
                         x[j] += column[j] * own[np.uint64(min(at[j], last))]
                 for j in range(len(x)):
-                    x[j] = min(max((x[j] - origin[r]) * scale, 1.0), size - 2.000001)
-                for j in range(len(x)):
-                    i = np.int64(x[j]) if x[j] == x[j] else 1
-                    f, w, k = x[j] - i, weights[j], np.uint64(8 * i)
-                    least, most = min(least, i), max(most, i)
-                    moments[k] += w
-                    moments[k + np.uint64(1)] += w * f
-                    moments[k + np.uint64(2)] += w * f * f
-                    moments[k + np.uint64(3)] += w * f * f * f
-                    moments[k + np.uint64(4)] += second[j]
-                    moments[k + np.uint64(5)] += second[j] * f
-            fill(points[0, least - 1 : most + 3], 0.0)
-            fill(points[1, least - 1 : most + 3], 0.0)
-            for i in range(least, most + 1):
-                m = moments[8 * i : 8 * i + 6]
-                points[0, i - 1] += (3.0 * m[2] - m[3] - 2.0 * m[1]) / 6.0
-                points[0, i] += (m[3] - 2.0 * m[2] - m[1]) / 2.0 + m[0]
-                points[0, i + 1] += (m[2] - m[3]) / 2.0 + m[1]
-                points[0, i + 2] += (m[3] - m[1]) / 6.0
-                points[1, i] += m[4] - m[5]
-                points[1, i + 1] += m[5]
-                fill(m, 0.0)
+                    position = (x[j] - origin[r]) * scale
+                    position = min(position if position > 1.0 else 1.0, size - 2.000001)
+                    bins[j] = i = np.int32(position)
+                    x[j], least, most = position - i, min(least, i), max(most, i)
+                for copy in range(2 if len(squares) else 1):
+                    weights = squares[low:high] if copy else mass[low:high]
+                    for j in range(len(x)):
+                        f, w = x[j], weights[j]
+                        add_four(moments, 8 * np.int64(bins[j]) + 4 * copy, w, w * f, w * f * f, w * f * f * f)
+            for copy in range(2 if len(squares) else 1):
+                spread = points[copy]
+                fill(spread[least - 1 : most + 3], 0.0)
+                for i in range(least, most + 1):
+                    m = moments[8 * i + 4 * copy : 8 * i + 4 * copy + 4]
+                    spread[i - 1] += (3.0 * m[2] - m[3] - 2.0 * m[1]) / 6.0
+                    spread[i] += (m[3] - 2.0 * m[2] - m[1]) / 2.0 + m[0]
+                    spread[i + 1] += (m[2] - m[3]) / 2.0 + m[1]
+                    spread[i + 2] += (m[3] - m[1]) / 6.0
+                    fill(m, 0.0)
             for q in range(len(passes)):
-                source, target = points[int(passes[q, SQUARED]), least - 1 : most + 3], out[r, areas[g], q, classes[g]]
+                source, target = (
+                    points[int(passes[q, SQUARED]) if len(squares) else 0, least - 1 : most + 3],
+                    out[r, areas[g], q, classes[g]],
+                )
                 moved = min(max(loading[r, g] * scale * passes[q, NODE], -size), size)
                 variance = (residual[r, g] + passes[q, MARGINAL] * loading[r, g] ** 2) * scale * scale
                 whole = math.floor(moved + 0.5)

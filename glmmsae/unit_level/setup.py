@@ -120,7 +120,9 @@ def _read_population(
     plain = model.transform is None and all(isinstance(item, Mean | Total | Rate) for item in request.indicators)
     # The areas' own intercept has formulas of its own, with a Taylor MSE.
     simple = plain and model.inputs.is_random_intercept and area.term is not None and model.family.accepts_any_predictor
-    wanted = Wanted(area=area, with_terms=not simple, lines=line_columns(request.indicators), areas=request.areas)
+    wanted = Wanted(
+        area=area, with_terms=not simple, is_plain=plain, lines=line_columns(request.indicators), areas=request.areas
+    )
     if isinstance(source, AreaMeans | EstimatedMeans):
         if not plain or area.term is None or not model.family.accepts_any_predictor:
             raise InputError(

@@ -32,9 +32,9 @@ class _Units(NamedTuple):
     fixed: Floats
     Z: Floats
     index: Ints
+    levels: list[tuple[Ints, Ints]]  # for each column: its levels, and each unit's. Unlisted clusters are negative
     sd: Floats
     members: Floats
-    clusters: Ints  # stand-ins for unlisted ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,19 +81,24 @@ class SmallPopulations(Task):
             np.ones(len(own.counts)),
             np.argsort(hashed(cells.low + area, np.arange(len(order)))[: len(order)]),
         )
+        clusters = (ranks / max(self.cluster_size, 1)).astype(np.int64)  # stand-ins, where they are unlisted
         return _Units(
             fixed=own.values[: own.p + 1, order],
             Z=Z[:, order],
             index=index[:, order],
             sd=(ones * own.columns.get(PRECISION, 1.0))[order] ** -0.5,
             members=(ones * own.columns.get(MEMBERS, 1.0))[order],
-            clusters=(ranks / max(self.cluster_size, 1)).astype(np.int64),
+            levels=[
+                np.unique(np.where(row == _UNLISTED, -1 - clusters, row), return_inverse=True)
+                for row in index[:, order]
+            ],
         )
 
     def sums(self, cells: Cells) -> Simulated:
         found = np.zeros((2, len(self.draws), len(self.beta), len(self.indicators)))
         for area in np.flatnonzero(self.draws):
-            units, known = self._units(cells, area), slice(*self.areas.sample_starts[area : area + 2])
+            units = cells.cache.get(key := f"units {area}") or cells.cache.setdefault(key, self._units(cells, area))
+            known = slice(*self.areas.sample_starts[area : area + 2])
             mass = np.concatenate([units.members, self.areas.sample_mass[known]])
             draws = int(self.draws[area]) if len(units.sd) else 1
             at_once = max(_VALUES_AT_ONCE // len(mass), 1)
@@ -127,10 +132,11 @@ class SmallPopulations(Task):
             + eta[:, None]
         )
         scaled = units.Z.T @ self.factors[rows]
-        for column, index in enumerate(units.index):
-            labels = np.where(index == _UNLISTED, -1 - units.clusters, index)
-            levels, codes = np.unique(labels, return_inverse=True)
-            sampled, drawn = np.isin(levels, self.touched), np.zeros((*keys.shape[:2], len(levels)))
+        for column, (levels, codes) in enumerate(units.levels):
+            sampled, drawn = (
+                (levels >= 0) & (levels <= self.touched.max(initial=-1)),
+                np.zeros((*keys.shape[:2], len(levels))),
+            )
             if self.deviations is not None:
                 drawn[:, :, sampled] = self.deviations[rows][:, draws][
                     :, :, np.searchsorted(self.touched, levels[sampled])

@@ -96,7 +96,7 @@ def test_results_follow_the_units_and_the_row_order(method):
         for rows in (
             frame,
             frame.assign(y=1e4 * frame["y"] + 1e6, v=1e8 * frame["v"], x=frame["x"] / 1e3).iloc[
-                :: 1 if "oo" in method or "tele" in method or "double" in method else -1
+                :: 1 if "oo" in method or "tele" in method or "double" in method or method == "calibrated" else -1
             ],
         )
     )
@@ -197,7 +197,7 @@ def test_back_transformed_predictors_by_integration(transform, inverse, slope):
     ):
         assert values(gs.small_area(model, predictor=predictor, **POINTS))[0] == pytest.approx(expected, rel=1e-7)
     result = gs.small_area(model)
-    assert result.mse_method == ("taylor" if transform == "log" else "bootstrap")
+    assert result.mse_method == "calibrated"
     assert_allclose(values(result, "direct_se") ** 2, frame["original"])
     for method in ("tilted", "jackknife", "weighted_jackknife", "corrected_bootstrap"):
         with quietly():

@@ -95,7 +95,9 @@ def test_a_simulated_headcount_has_the_estimate_and_mse_of_the_closed_form(trans
         2, -1
     )
     assert_allclose(simulated, closed, atol=0.003)
-    closed, simulated = values(gs.small_area(model, gs.Census(census), replicates=60, **options), "mse").reshape(2, -1)
+    with pytest.warns(gs.DataWarning, match="41% of the census, but is not linked"):
+        result = gs.small_area(model, gs.Census(census), replicates=60, **options)
+    closed, simulated = values(result, "mse").reshape(2, -1)
     assert simulated.mean() == pytest.approx(closed.mean(), rel=0.15)
 
 

@@ -34,7 +34,7 @@ def test_the_headcount_matches_sae():
     result = gs.small_area(model, gs.Census(reference("census"), id="id"), indicator=gs.Headcount(5000))
     expected = SAE["headcount"]["estimate"]
     assert_allclose(values(result)[: len(expected)], expected, atol=0.005)
-    assert (result.mse_method, result.interval_method) == ("bootstrap", "percentile")
+    assert (result.mse_method, result.interval_method) == ("calibrated", "calibrated")
 
 
 @pytest.mark.parametrize("transform", [None, gs.Log(), gs.Log(shift=500), gs.BoxCox(0.3, 100), gs.BoxCox()])
@@ -96,7 +96,9 @@ def test_the_power_is_estimated_again_in_each_replicate():
     estimated = gs.fit("income ~ x + (1|area)", sample, transform=gs.BoxCox())
     fixed = estimated.update(transform=estimated.transform)
     again, held = (
-        gs.small_area(model, gs.Census(census, finite=False), indicator=gs.Headcount(400), replicates=200)
+        gs.small_area(
+            model, gs.Census(census, finite=False), indicator=gs.Headcount(400), replicates=200, mse="bootstrap"
+        )
         for model in (estimated, fixed)
     )
     assert_allclose(values(again), values(held))

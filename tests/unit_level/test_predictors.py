@@ -104,7 +104,7 @@ def test_the_table_has_every_area_and_column():
     result = gs.small_area(gs.fit(LOGIT, sample, "binomial"), gs.Census(census))
     table = result.table
     assert list(table.columns) == COLUMNS == list(result.using(None, None).table.columns)
-    assert (result.mse_method, result.interval_method, result.replicates) == ("taylor", "pivot", 400)
+    assert (result.mse_method, result.interval_method, result.replicates) == ("taylor", "calibrated", 400)
     assert table["n"].tolist() == [0, 1, 3, 8, 25] * 6 and table["area"].tolist() == list(range(30))
     direct = sample.groupby("area")["binary"].agg(["mean", "sem"]).reindex(range(30))
     assert_allclose(table[["direct", "direct_se"]], direct)

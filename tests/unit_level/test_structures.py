@@ -73,8 +73,6 @@ def test_crossed_terms_offer_the_plugin(data, census):
     model, population = gs.fit("binary ~ x + (1|area) + (1|rater)", data, "binomial"), gs.Census(census, finite=False)
     with pytest.raises(gs.InputError, match="Say with area="):
         gs.small_area(model, population)
-    with pytest.raises(gs.InputError, match="no MMSE predictor.*plugin"):
-        gs.small_area(model, population, area="area")
     expected = model.predict(census, allow_new_levels=True, type="response").groupby(census["area"]).mean()
     assert_allclose(values(gs.small_area(model, population, area="area", predictor="plugin", **POINTS)), expected)
 
@@ -111,8 +109,8 @@ def test_bootstrap_errors_are_about_the_posterior_spread(data, census, terms):
         .groupby(census["area"])
         .mean()
     )
-    assert result.interval_method == "percentile"
+    assert result.interval_method == "calibrated"
     assert 0.6 < np.median(table["se"] / eta.to_numpy()) < 1.2
     assert table["se"][table["n"] == 0].min() > table["se"][table["n"] > 100].max()
-    with pytest.raises(gs.InputError, match="These do: 'bootstrap'"):
+    with pytest.raises(gs.InputError, match="These do: 'naive', 'calibrated'"):
         gs.small_area(model, gs.Census(census, finite=False), area="area", mse="taylor")
