@@ -34,6 +34,13 @@ FITS = {  # data, formula, family, quadrature nodes
     "large": (workloads.large, workloads.LARGE_FORMULA, "binomial", 1),
     "large, 9 nodes": (workloads.large, workloads.LARGE_FORMULA, "binomial", 9),
     "sleepstudy": (partial(_dataset, "sleepstudy"), "Reaction ~ Days + (Days|Subject)", "gaussian", 1),
+    "ScotsSec": (
+        partial(_dataset, "ScotsSec", "mlmRev"),
+        "attain ~ verbal + sex + (1|primary) + (1|second)",
+        "gaussian",
+        1,
+    ),
+    "Exam": (partial(_dataset, "Exam", "mlmRev"), "normexam ~ standLRT + sex + (standLRT|school)", "gaussian", 1),
     "Contraception": (
         partial(_dataset, "Contraception", "mlmRev"),
         "use ~ age + urban + livch + (urban|district)",

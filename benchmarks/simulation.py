@@ -28,12 +28,12 @@ def _one(function: Callable[[np.random.Generator, int], Outcome], stream: int, n
 def run_samples(function: Callable[[np.random.Generator, int], Outcome], count: int, stream: int = 0) -> Outcome:
     """Each entry of the outcomes, stacked over samples. "refused" is the share whose bootstrap failed."""
     task = partial(_one, function, stream)
-    if count < 100 or "PYTEST_VERSION" in os.environ:
+    if count < 20 or "PYTEST_VERSION" in os.environ or len(os.sched_getaffinity(0)) == 1:
         found = [task(number) for number in range(count)]
     else:
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")) as pool:
-            found = list(pool.map(task, range(count), chunksize=10))
+            found = list(pool.map(task, range(count), chunksize=max(count // 50, 1)))
     kept = [outcome for outcome in found if outcome is not None]
     return {key: np.array([outcome[key] for outcome in kept]) for key in kept[0]} | {
         "refused": np.array(1 - len(kept) / count)

@@ -11,7 +11,8 @@ from glmmsae import released_paths
 if TYPE_CHECKING:
     from glmmsae import datasets, interval, mse
     from glmmsae.area_level.examples import binomial_logit_normal, normal_lognormal
-    from glmmsae.area_level.fay_herriot import FayHerriotResults, fay_herriot
+    from glmmsae.area_level.fay_herriot import fay_herriot
+    from glmmsae.area_level.results import FayHerriotResults
     from glmmsae.area_level.two_level import TwoLevelModel, TwoLevelResults
     from glmmsae.areas.estimate import small_area
     from glmmsae.areas.result import SmallAreaResults
@@ -42,7 +43,8 @@ if TYPE_CHECKING:
 # Modules load on first use, so that a program pays only for the parts that it runs.
 _NAMES = {
     "area_level.examples": ("binomial_logit_normal", "normal_lognormal"),
-    "area_level.fay_herriot": ("FayHerriotResults", "fay_herriot"),
+    "area_level.fay_herriot": ("fay_herriot",),
+    "area_level.results": ("FayHerriotResults",),
     "area_level.two_level": ("TwoLevelModel", "TwoLevelResults"),
     "survey.direct": ("direct_estimates",),
     "areas.estimate": ("small_area",),

@@ -1,7 +1,7 @@
 """The types of the public API's arguments."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Protocol
 
 import pandas as pd
@@ -24,10 +24,12 @@ class Executor(Protocol):
 Data = pd.DataFrame | Frame | Mapping[str, ArrayLike]
 Column = str | ArrayLike  # a column's name, or one value per row
 ByLabel = Mapping[Any, Any] | pd.Series | pd.DataFrame  # a frame has two columns: label and value
+Neighbours = Any  # pairs, a dict of lists, a square frame or matrix, shapes, a libpysal object, or a path
+Scope = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 FilePath = str | os.PathLike[str]
 Progress = bool | Literal["auto"]
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+FamilyName = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian"]
 LinkName = Literal[
     "identity", "log", "inverse", "sqrt", "inverse_squared", "logit", "probit", "cloglog", "loglog", "cauchit", "logc"
 ]

@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
-_record: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
+_record: ContextVar[tuple[list[str], ...]] = ContextVar("record", default=())
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -59,7 +59,7 @@ class UncertaintyWarning(GlmmsaeWarning):
 @contextmanager
 def recorded() -> Iterator[list[str]]:
     """Collects this thread's warnings, which are given as usual too."""
-    token = _record.set(messages := [])
+    token = _record.set((*_record.get(), messages := []))
     try:
         yield messages
     finally:
@@ -70,8 +70,8 @@ def warn(message: str, category: type[GlmmsaeWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     if is_muted(category):
         return
-    if (record := _record.get()) is not None and message not in record:
-        record.append(message)
+    for record in _record.get():
+        record += [message] * (message not in record)
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

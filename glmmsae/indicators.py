@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,9 @@ def _require_number(name: str, value: Any, low: float, high: float, wanted: str)
         raise InputError(f"{name} must be {wanted}; got {value!r}.")
 
 
+_NO_COLUMNS: Mapping[str, Floats] = MappingProxyType({})
+
+
 @dataclass(frozen=True)
 class Indicator:
     combines: ClassVar[str] = AVERAGE
@@ -34,7 +38,7 @@ class Indicator:
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return response
 
-    def of_unit(self, y: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def of_unit(self, y: Floats, columns: Mapping[str, Floats] = _NO_COLUMNS) -> Floats:
         """The unit's value, where the indicator is a mean or total of such values."""
         return y
 
@@ -102,7 +106,7 @@ class Headcount(Indicator):
             return 0.0, 1.0 if self.exponent == 0 or response[0] >= 0 else np.inf
         return 0.0, max(1 - response[0] / self.line, 0.0) ** self.exponent
 
-    def of_unit(self, y: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def of_unit(self, y: Floats, columns: Mapping[str, Floats] = _NO_COLUMNS) -> Floats:
         line = self.line_in(columns)
         return np.maximum(1 - y / line, 0.0) ** self.exponent if self.exponent else (y < line).astype(np.float64)
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from glmmsae import transforms
 from glmmsae.errors import InputError
+from glmmsae.io.labels import Code, Labelled, code_of, coded, labelled
 
 FORMAT = 2
 _RESTORERS = {
@@ -46,6 +47,10 @@ def _tagged(kind: str, **parts: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if type(value) in (Labelled, Code):
+        return _tagged(
+            type(value).__name__, name=str(value) if isinstance(value, str) else value.name, code=code_of(value)
+        )
     if value is None or isinstance(value, str | int | float):
         return value
     if type(value) is dict:
@@ -141,6 +146,8 @@ def _transform(name: str, options: dict[str, Any]) -> transforms.Transform:
 
 
 _REVIVERS: dict[str, Any] = {
+    "Labelled": labelled,
+    "Code": coded,
     "frame": _frame,
     "series": _series,
     "index": _index,

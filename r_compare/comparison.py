@@ -14,6 +14,7 @@ from glmmsae.report.text import Summary, Table
 Row = tuple[str, float, float, float]  # quantity, ours, R's, tolerance
 
 LOGLIK, AT_OURS = "log-likelihood", "log-likelihood, R at our estimates"
+_THERE = "at our estimates, "
 LOGLIK_TOLERANCE = 1e-4
 COEFFICIENT_TOLERANCE = 1e-3  # of a standard error
 SE_TOLERANCE = 5e-3
@@ -22,8 +23,8 @@ RANDOM_TOLERANCE = 2e-3  # of the variance, or of the standard deviation for mod
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """`agrees`: every row is within tolerance. `ok`: that, or R's own likelihood is higher at our estimates than at its
-    own."""
+    """`agrees`: every row is within tolerance. `ok`: that, or R stopped short: its own likelihood is higher at our
+    estimates than at its own, and at our estimates it gives our standard errors, modes and fitted values."""
 
     model: Any
     program: str
@@ -55,10 +56,12 @@ class Comparison:
 
     @property
     def r_stopped_short(self) -> bool:
+        """Only differences from R's tight optimum can be excused: not those at our estimates, nor from a saved fit."""
         failed = self.failures["quantity"]
-        estimates_differ = failed.str.match(f"coefficient|variance|covariance|{LOGLIK}$").any()
-        confirmed = not np.isnan(self._r_value(AT_OURS)) and not failed.isin([AT_OURS, "coefficient names"]).any()
-        return bool(estimates_differ and confirmed and self.gain > 1e-7)
+        estimates_differ = failed.str.match(f"coefficient|variance|covariance|size|{LOGLIK}$").any()
+        unexplained = failed.str.match(f"{AT_OURS}|{_THERE}|coefficient names|saved |.*\\(count\\)$").any()
+        checked = not np.isnan(self._r_value(AT_OURS)) and self.table["quantity"].str.startswith(_THERE).any()
+        return bool(estimates_differ and checked and not unexplained and self.gain > 1e-7)
 
     @property
     def ok(self) -> bool:
@@ -74,6 +77,10 @@ class Comparison:
                 "R stopped short of the maximum."
             )
         names = ", ".join(self.failures["quantity"].head(4))
+        if np.isnan(self._r_value(LOGLIK)):
+            return f"Disagrees with {self.program} on: {names}."
+        if self.failures["quantity"].str.startswith("saved ").all():
+            return f"Agrees with a refit by {self.program}, but not with the saved model, on: {names}."
         if abs(self.gain) <= LOGLIK_TOLERANCE and AT_OURS not in set(self.failures["quantity"]):
             return (
                 f"Disagrees with {self.program} on: {names}. "
@@ -111,7 +118,7 @@ def worst(quantity: str, ours: Any, theirs: Any, tolerance: Any) -> Row:
 def fixed_rows(
     model: Any, reference: Mapping[str, Any], coefficient: float = COEFFICIENT_TOLERANCE, se: float = SE_TOLERANCE
 ) -> Iterator[Row]:
-    names = list(reference.get("names", model.params.index))
+    names = list(reference.get("names", model.params.index)) or list(model.params.index)
     if len(reference["beta"]) != len(model.params):
         yield "coefficient names", len(model.params), len(reference["beta"]), 0.0
         return
@@ -123,10 +130,22 @@ def fixed_rows(
         yield f"standard error {name}", ours, theirs, se * theirs
 
 
-def _random_rows(model: MixedResults, reference: Mapping[str, Any]) -> Iterator[Row]:
+def _in_our_order(ours: list[str], theirs: list[str] | None) -> list[int]:
+    """glmmTMB keeps the terms as they were written, where lme4 and we sort them."""
+    left = [name.replace("`", "").strip() for name in theirs or ()]
+    if sorted(left) != sorted(ours):
+        return list(range(len(ours)))
+    return [[at for at, own in enumerate(left) if own == name][ours[:k].count(name)] for k, name in enumerate(ours)]
+
+
+def random_rows(model: MixedResults, reference: Mapping[str, Any]) -> Iterator[Row]:
     terms, unit = model.model.design.terms, model.sigma if model.model.family.is_linear else 1.0
     sizes: dict[str, list[float]] = {}
-    for term, (name, ours), values in zip(terms, model.varcorr().items(), reference["covariances"], strict=True):
+    order = _in_our_order([term.name for term in terms], reference.get("groups"))
+    for term, (name, ours), at in zip(terms, model.varcorr().items(), order, strict=True):
+        if np.size(values := reference["covariances"][at]) != ours.size:
+            yield f"variance {name} (count)", ours.size, np.size(values), 0.0
+            return
         theirs = np.reshape(values, ours.shape)
         # A variance at zero needs an absolute tolerance: a small fraction of an ordinary effect's.
         size = np.sqrt(theirs.diagonal() + 0.01 * unit**2 / (term.Z**2).mean(axis=0))
@@ -136,11 +155,13 @@ def _random_rows(model: MixedResults, reference: Mapping[str, Any]) -> Iterator[
                 f"variance {name} {ours.index[a]}" if a == b else f"covariance {name} {ours.index[a]}, {ours.index[b]}"
             )
             yield label, ours.iat[a, b], theirs[a, b], RANDOM_TOLERANCE * size[a] * size[b]
-    for (name, ours), theirs in zip(model.ranef().items(), list(dict(reference["modes"]).values()), strict=True):
+    modes = dict(reference["modes"])
+    order = _in_our_order(list(model.ranef()), list(modes))
+    for (name, ours), theirs in zip(model.ranef().items(), (list(modes.values())[at] for at in order), strict=True):
         values = np.reshape(theirs["values"], (-1, len(theirs["levels"]))).T
-        order = match_labels(ours.index.tolist(), theirs["levels"], name)
+        places = match_labels(ours.index.tolist(), theirs["levels"], name)
         yield worst(
-            f"conditional modes {name}", ours.to_numpy(), values[order], RANDOM_TOLERANCE * np.array(sizes[name])
+            f"conditional modes {name}", ours.to_numpy(), values[places], RANDOM_TOLERANCE * np.array(sizes[name])
         )
 
 
@@ -157,9 +178,18 @@ def mixed_rows(model: MixedResults, reference: Mapping[str, Any]) -> list[Row]:
                 -1.0,
             )
         )
-    rows += [*fixed_rows(model, reference), *_random_rows(model, reference)]
+    rows += _estimate_rows(model, reference)
+    if (there := reference.get("there")) is not None and not Comparison.of(model, "", rows).agrees:
+        rows += [(_THERE + name, *rest) for name, *rest in _estimate_rows(model, there)]
+    return rows
+
+
+def _estimate_rows(model: MixedResults, reference: Mapping[str, Any]) -> list[Row]:
+    rows = [*fixed_rows(model, reference), *random_rows(model, reference)]
     if (dispersion := reference.get("dispersion")) is not None:
         name = {"gaussian": "variance Residual", "gamma": "variance 1 / shape"}.get(model.model.family.name, "size")
+        if name == "size" and min(model.model.solution.dispersion, dispersion[0]) > 1e3 * model.model.response.y.max():
+            dispersion = [model.model.solution.dispersion]  # both are Poisson fits
         rows.append((name, model.model.solution.dispersion, dispersion[0], RANDOM_TOLERANCE * dispersion[0]))
     fitted = np.asarray(reference["fitted"])
     spread = np.std(model.model.response.y)

@@ -6,8 +6,8 @@ import numpy as np
 
 import glmmsae as gs
 from r_compare.comparison import LOGLIK, Comparison, Row, fixed_rows, worst
-from r_compare.mixed import formula_job
 from r_compare.session import call
+from r_compare.translation import formula_job, is_readable
 
 _METHODS = {"reml": "REML", "ml": "ML", "fh": "PM", "prasad_rao": "HE"}
 _TOLERANCE = 1e-6
@@ -19,6 +19,15 @@ def compare_fay_herriot(formula: str, data: Any, **options: Any) -> Comparison:
     model = results.model
     if results.method not in _METHODS or model.call["area_variance"] is not None:
         raise gs.InputError("metafor has no counterpart of method='adjusted' or of a known area_variance.")
+    if (
+        others := [name for name in ("neighbours", "time", "covariate_variance") if model.call[name] is not None]
+        + ["family"] * model.is_binomial
+    ):
+        raise gs.InputError(f"metafor's rma has no counterpart of {others[0]}=.")
+    if not is_readable(formula, model.design):
+        raise gs.InputError(
+            "R cannot read this formula as glmmsae does. Write it with R's functions, on plain columns."
+        )
     job = formula_job(formula, model.design) | {
         "formula": "~" + formula.split("~", 1)[1],
         "kept": model.design.kept + 1,

@@ -6,6 +6,16 @@ need <- function(package) {
 
 quietly <- function(expression) suppressMessages(suppressWarnings(expression))
 
+# Under the C locale R would garble accented names.
+in_unicode <- function(expression) {
+  if (!l10n_info()[["UTF-8"]]) {
+    old <- Sys.getlocale("LC_CTYPE")
+    on.exit(Sys.setlocale("LC_CTYPE", old))
+    for (name in c("C.UTF-8", "en_US.UTF-8", "UTF-8")) if (nzchar(quietly(Sys.setlocale("LC_CTYPE", name)))) break
+  }
+  expression
+}
+
 # A formula is code, so it may call only what glmmsae's own parser allows.
 checked_formula <- function(text, allowed, env) {
   check <- function(node) {
@@ -13,9 +23,11 @@ checked_formula <- function(text, allowed, env) {
     head <- node[[1]]
     if (is.call(head) && identical(head[[1]], as.name("::"))) head <- head[[3]]
     if (!is.name(head) || !(as.character(head) %in% allowed)) stop("a formula cannot call ", deparse(head)[1])
-    for (part in as.list(node)[-1]) if (is.call(part)) check(part)
+    applied <- as.list(node)[["FUN"]]
+    if (!is.null(applied) && !(deparse(applied)[1] %in% c(allowed, "length"))) stop("a formula cannot call ", deparse(applied)[1])
+    for (j in seq_along(node)[-1]) if (is.call(node[[j]])) check(node[[j]])
   }
-  parsed <- str2lang(text)
+  parsed <- parse(text = text, keep.source = FALSE, encoding = "UTF-8")[[1]]
   check(parsed)
   eval(parsed, env)
 }
@@ -39,6 +51,7 @@ call_with <- function(name, job, ...) {
   }
   given <- list(...)
   for (extra in names(given)) {
+    if (is.null(given[[extra]])) next
     env[[paste0(".", extra)]] <- given[[extra]]
     arguments[[extra]] <- if (is.atomic(given[[extra]])) given[[extra]] else as.name(paste0(".", extra))
   }
@@ -47,12 +60,14 @@ call_with <- function(name, job, ...) {
 
 family_of <- function(job, size = job$size) {
   if (job$family == "negative_binomial") return(do.call(MASS::negative.binomial, list(size, job$link)))
-  do.call(switch(job$family, binomial = binomial, poisson = poisson, gamma = Gamma, gaussian = gaussian), list(job$link))
+  do.call(switch(job$family, binomial = binomial, poisson = poisson, gamma = Gamma, gaussian = gaussian,
+                 inverse_gaussian = inverse.gaussian), list(job$link))
 }
 
 tight <- list(rhoend = 1e-9, maxfun = 1e4)
 
-glmer_control <- function(...) lme4::glmerControl(tolPwrss = 1e-12, check.nobs.vs.nRE = "ignore", ...)
+# From version 1.1-38, lme4 skips the derivatives of a large model unless they are asked for.
+glmer_control <- function(..., calc.derivs = TRUE) lme4::glmerControl(calc.derivs = calc.derivs, tolPwrss = 1e-12, check.nobs.vs.nRE = "ignore", ...)
 lmer_control <- function(...) lme4::lmerControl(check.nobs.vs.nRE = "ignore", ...)
 
 # A merMod at the given estimates: the optimiser only evaluates its start.
@@ -64,7 +79,7 @@ model_at <- function(job, theta, beta, size, derivatives = TRUE) {
     return(call_with(quote(lme4::lmer), job, REML = job$reml, start = list(theta = theta), control = control))
   }
   control <- glmer_control(optimizer = stay, boundary.tol = 0, nAGQ0initStep = job$nagq == 0, calc.derivs = derivatives)
-  start <- if (job$nagq == 0) list(theta = theta) else list(theta = theta, fixef = beta)
+  start <- if (job$nagq == 0) list(theta = theta) else c(list(theta = theta), if (length(beta)) list(fixef = beta))
   call_with(quote(lme4::glmer), job, family = family_of(job, size), nAGQ = job$nagq, start = start, control = control)
 }
 
@@ -76,8 +91,56 @@ quadrature_offset <- function(job, beta, size) {
   at_zero(1) - at_zero(job$nagq)
 }
 
-loglik_at <- function(job, theta, beta, size) {
-  tryCatch(as.numeric(logLik(model_at(job, theta, beta, size, FALSE))) + quadrature_offset(job, beta, size), error = function(e) NaN)
+# The same, but its call and its record of the optimiser are the usual ones, which update, confint and bootMer use.
+ordinary_model_at <- function(job, theta, beta, size) {
+  model <- model_at(job, theta, beta, size)
+  env <- environment(formula(model))
+  model@call$start <- NULL
+  model@call$control <- if (job$linear) quote(lme4::lmerControl(check.nobs.vs.nRE = "ignore")) else
+    quote(lme4::glmerControl(check.nobs.vs.nRE = "ignore"))
+  model@optinfo$optimizer <- if (job$linear) "nloptwrap" else "Nelder_Mead"
+  model@optinfo$control <- list()
+  # A caller may have a `data` of its own, and some functions look there first.
+  model@call$data <- call("get", "data", envir = env)
+  if (!job$linear) model@call$family <- call("get", ".family", envir = env)
+  if (!is.null(job$contrasts)) model@call$contrasts <- call("get", ".contrasts", envir = env)
+  model
+}
+
+# Our standard errors allow for an estimated size, so R's come from the Hessian of its own deviance with the size in it.
+with_free_size <- function(job, model) {
+  found <- describe_lme4(model)
+  size <- size_of(model)
+  if (is.null(size) || !is.null(job$size) || job$nagq == 0 || size > 1e4 || !length(found$beta)) return(found)
+  theta <- lme4::getME(model, "theta")
+  free <- abs(theta) > 1e-4
+  deviance_at <- function(log_size) {
+    control <- glmer_control(nAGQ0initStep = FALSE)
+    own <- call_with(quote(lme4::glmer), job, family = family_of(job, exp(log_size)), nAGQ = job$nagq, control = control, devFunOnly = TRUE)
+    constant <- -2 * quadrature_offset(job, found$beta, exp(log_size))
+    function(x) own(c(replace(theta, free, x[seq_len(sum(free))]), tail(x, length(found$beta)))) + constant
+  }
+  spread <- t(chol(as.matrix(quietly(vcov(model)))))
+  axes <- as.matrix(Matrix::bdiag(diag(0.05, sum(free)), spread))
+  centre <- c(theta[free], found$beta)
+  k <- length(centre) + 1
+  h <- 0.05
+  functions <- lapply(log(size) + c(-2, -1, 0, 1, 2) * h * 0.3, deviance_at)
+  at <- function(steps) functions[[3 + steps[k]]](centre + h * as.vector(axes %*% steps[-k]))
+  unit <- diag(k)
+  hessian <- outer(seq_len(k), seq_len(k), Vectorize(function(a, b) if (b > a) 0 else
+    (at(unit[a, ] + unit[b, ]) - at(unit[a, ] - unit[b, ]) - at(unit[b, ] - unit[a, ]) + at(-unit[a, ] - unit[b, ])) / (4 * h^2)))
+  hessian <- hessian + t(hessian) - diag(diag(hessian))
+  own <- sum(free) + seq_along(found$beta)
+  found$se <- unname(standard_errors(spread %*% (2 * solve(hessian))[own, own] %*% t(spread)))
+  found
+}
+
+evaluated_at <- function(job, theta, beta, size) {
+  tryCatch({
+    there <- with_free_size(job, model_at(job, theta, beta, size))
+    list(at_ours = there$loglik + quadrature_offset(job, beta, size), there = there)
+  }, error = function(e) list(at_ours = NaN))
 }
 
 fit_lme4 <- function(job) {
@@ -105,13 +168,13 @@ size_of <- function(model) {
 standard_errors <- function(covariance) sqrt(diag(as.matrix(covariance)))
 
 random_part <- function(covariances, modes) {
-  list(covariances = lapply(unname(covariances), function(block) as.vector(block[, ])),
+  list(groups = sub("[.][0-9]+$", "", names(covariances)), covariances = lapply(unname(covariances), function(block) as.vector(block[, ])),
        modes = lapply(modes, function(frame) list(levels = rownames(frame), values = as.vector(as.matrix(frame)))))
 }
 
 describe_lme4 <- function(model) {
   c(list(program = paste("lme4", packageVersion("lme4")), names = as.character(names(lme4::fixef(model))),
-         beta = unname(lme4::fixef(model)), se = unname(standard_errors(quietly(vcov(model)))),
+         beta = unname(lme4::fixef(model)), se = if (length(lme4::fixef(model))) unname(standard_errors(quietly(vcov(model)))) else numeric(),
          loglik = as.numeric(logLik(model)), fitted = unname(fitted(model)),
          dispersion = if (lme4::isLMM(model)) sigma(model)^2 else size_of(model)),
     random_part(lme4::VarCorr(model), lme4::ranef(model, condVar = FALSE)))
@@ -120,7 +183,16 @@ describe_lme4 <- function(model) {
 describe_glmmtmb <- function(job) {
   need("glmmTMB")
   control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 2000, eval.max = 2000, rel.tol = 1e-12))
-  model <- call_with(quote(glmmTMB::glmmTMB), job, family = family_of(job), control = control)
+  start <- job$start
+  if (!is.null(start)) {
+    # The dispersion's name and scale differ between versions; a start of the wrong scale is only a little worse.
+    name <- if (packageVersion("glmmTMB") >= "1.1.10") "betadisp" else "betad"
+    start[[name]] <- log(start$dispersion) * if (job$family == "gamma") -1 else 1
+    start$dispersion <- NULL
+    control$optCtrl$iter.max <- 300
+    control$optArgs <- list(scale = 1 / c(job$start_scale, rep(0.3, length(start$theta) + 1)))
+  }
+  model <- call_with(quote(glmmTMB::glmmTMB), job, family = family_of(job), control = control, start = start)
   beta <- glmmTMB::fixef(model)$cond
   c(list(program = paste("glmmTMB", packageVersion("glmmTMB")), names = names(beta), beta = unname(beta),
          se = unname(standard_errors(vcov(model)$cond)), loglik = -model$fit$objective,
@@ -144,7 +216,7 @@ reference <- function(job) {
   if (job$program == "stats") return(describe_plain(job))
   need("lme4")
   model <- fit_lme4(job)
-  found <- describe_lme4(model)
+  found <- with_free_size(job, model)
   found$loglik <- found$loglik + quadrature_offset(job, lme4::fixef(model), size_of(model))
   found
 }
@@ -167,6 +239,21 @@ fay_herriot <- function(job) {
        loglik = as.numeric(logLik(model)), estimate = as.vector(predicted$pred), naive = as.vector(predicted$se)^2)
 }
 
+direct <- function(job) {
+  need("survey")
+  old <- options(survey.lonely.psu = "adjust")
+  on.exit(options(old))
+  n <- length(job$y)
+  data <- data.frame(y = job$y, area = job$area, w = if (is.null(job$weights)) 1 else job$weights,
+                     strata = if (job$by_area) ifelse(is.na(job$y + job$area), -1, job$area) else if (is.null(job$strata)) 0 else job$strata,
+                     cluster = if (is.null(job$cluster)) seq_len(n) else job$cluster)
+  data$fpc <- job$fpc
+  design <- survey::svydesign(~cluster, strata = ~strata, weights = ~w, fpc = if (!is.null(job$fpc)) ~fpc, data = data, nest = TRUE)
+  design <- design[!is.na(data$y) & !is.na(data$area) & data$w > 0, ]
+  found <- quietly(survey::svyby(~y, ~area, design, if (job$total) survey::svytotal else survey::svymean))
+  list(program = paste("survey", packageVersion("survey")), area = found$area, estimate = found$y, se = found$se)
+}
+
 plain_column <- function(column) {
   if (is.factor(column)) list(codes = as.integer(column), levels = levels(column), ordered = is.ordered(column))
   else if (is.character(column)) plain_column(factor(column))
@@ -181,7 +268,7 @@ dataset <- function(name, package) {
   lapply(env[[name]], plain_column)
 }
 
-# A saved model holds its evaluated variables, such as log(x), and not the data. Each becomes a column of that name.
+# A saved model holds its matrices, which say what was fitted whatever its formula, contrasts and options were.
 saved_model <- function(path) {
   need("lme4")
   model <- readRDS(path)
@@ -201,15 +288,23 @@ saved_model <- function(path) {
   }
   formula <- paste(deparse(as_columns(formula(model)), width.cutoff = 500), collapse = " ")
   as_matrix <- function(given, name) {
-    if (is.character(given)) given <- getExportedValue("stats", match.arg(given, paste0("contr.", c("treatment", "sum", "helmert", "poly", "SAS"))))
+    if (is.character(given)) given <- get0(given, asNamespace("stats"), mode = "function")
     if (is.function(given)) given <- given(levels(factor(frame[[name]])))
-    list(values = as.vector(given), names = colnames(given), rows = nrow(given))
+    if (!is.null(given)) list(values = as.vector(as.matrix(given)), names = colnames(given), rows = nrow(given))
   }
   fixed <- attr(lme4::getME(model, "X"), "contrasts")
   attached <- Filter(Negate(is.null), lapply(frame, attr, "contrasts"))
   family <- family(model)
+  groups <- lme4::getME(model, "flist")
+  effects <- lme4::getME(model, "cnms")
+  transposed <- lme4::getME(model, "Ztlist")
+  response <- model.response(frame)
   list(formula = formula, data = columns, weights = frame[["(weights)"]], offset = as.vector(frame[["(offset)"]]),
-       contrasts = Map(as_matrix, fixed, names(fixed)), attached = Map(as_matrix, attached, names(attached)),
+       contrasts = Filter(Negate(is.null), Map(as_matrix, fixed, names(fixed))),
+       attached = Filter(Negate(is.null), Map(as_matrix, attached, names(attached))),
+       X = as.vector(lme4::getME(model, "X")), Z = unname(lapply(transposed, Matrix::colSums)), effects = unname(effects),
+       term_groups = names(effects), groups = lapply(groups, plain_column), total_offset = lme4::getME(model, "offset"),
+       response = if (is.matrix(response) && ncol(response) > 1) lapply(1:2, function(j) plain_column(response[, j])) else list(plain_column(response)),
        family = family$family, link = family$link, size = size_of(model), size_estimated = !is.null(attr(model, "nevals")),
        nagq = if (lme4::isLMM(model)) 1L else as.integer(model@devcomp$dims[["nAGQ"]]), reml = lme4::isREML(model),
        saved = describe_lme4(model))

@@ -3,48 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import glmmsae as gs
 from glmmsae.errors import warn
-from glmmsae.formula.design import Design
-from glmmsae.formula.functions import FUNCTIONS
-from glmmsae.formula.syntax import Name, deparse
-from glmmsae.formula.values import numbers_of
+from glmmsae.formula.evaluation import numbers_given
 from r_compare.comparison import Comparison, mixed_rows
-from r_compare.session import call, columns_for_r
-
-_ALLOWED = [*FUNCTIONS, *"~ + - * / ^ : ( | || & ! == != < > <= >= %in% %% %/% offset".split(" ")]  # noqa: SIM905
-
-
-def formula_job(text: str, design: Design) -> dict[str, Any]:
-    """R reads the user's own formula, so that a mistake in our parser would show."""
-    formula = design.formula
-    random = [node for bar in formula.bars for node in (*bar.effects.variables, *bar.grouping)]
-    assert formula.response is not None
-    used = set(design.columns_read(formula.response, *formula.fixed.variables, *formula.offsets, *random))
-    # A variable that is only subtracted, as in ". - id", must exist too.
-    names = [
-        name
-        for name in design.frame.columns
-        if name in used or (isinstance(name, str) and name in text and design.frame[name].dtype.kind != "M")
-    ]
-    return {"formula": text, "allowed": _ALLOWED, "data": columns_for_r(design.frame, names)}
-
-
-def _contrasts(design: Design, given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The matrices that the fit used: for the fixed effects, and for random terms too."""
-    found: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
-    for recipe, suffix, chosen in [
-        (design.recipe, "", found[0]),
-        *((term.recipe, "|", found[1]) for term in design.terms),
-    ]:
-        for coding in (coding for codings in recipe.codings for coding in codings if coding.labels is not None):
-            name = coding.variable.name if isinstance(coding.variable, Name) else deparse(coding.variable)
-            if name + suffix in (given or {}) and len(coding.suffixes) < len(coding.labels or ()):
-                matrix = np.eye(len(coding.suffixes) + 1)[:, 1:] if coding.matrix is None else coding.matrix
-                chosen[name] = pd.DataFrame(matrix, columns=list(coding.suffixes))
-    return found
+from r_compare.session import call
+from r_compare.translation import columns_job, contrasts_used, formula_job, is_readable
 
 
 def job_for(results: gs.MixedResults) -> dict[str, Any]:
@@ -52,15 +17,11 @@ def job_for(results: gs.MixedResults) -> dict[str, Any]:
         raise gs.InputError(f"This needs a result of fit(); got {type(results).__name__}.")
     model = results.model
     design, spec, family = model.design, model.specification, model.family
-    program = (
-        "stats"
-        if not design.terms
-        else "lme4"
-        if family.is_linear or family.name not in ("gamma", "gaussian")
-        else "glmmTMB"
-    )
+    program = "stats" if not design.terms else "lme4" if family.is_linear or not family.has_scale else "glmmTMB"
     for lacking, reason in (
         (spec.transform is not None, "transform=; write the transform in the formula"),
+        (spec.design is not None, "a mixed model under a survey design; compare_direct checks direct estimates"),
+        (family.name == "inverse_gaussian" and bool(design.terms), "the inverse Gaussian's exact Laplace likelihood"),
         (spec.method == "adjusted", "method='adjusted'"),
         (model.response_replaced, "a response given to refit(); put it in the data"),
         (family.link in ("loglog", "logc"), f"the {family.link} link"),
@@ -73,37 +34,61 @@ def job_for(results: gs.MixedResults) -> dict[str, Any]:
     ):
         if lacking:
             raise gs.InputError(f"R has no counterpart of {reason}.")
-    given = {
-        name: numbers_of(source, design.frame, name)
-        for name, source in (("weights", spec.weights), ("offset", spec.offset))
-        if source is not None
-    }
+    readable = is_readable(spec.formula, design)
+    sources = {"weights": spec.weights, "offset": spec.offset if readable else None}
+    given = {name: numbers_given(source, design.frame, name) for name, source in sources.items() if source is not None}
     restricted = spec.subset is not None or (given.get("weights", np.ones(1)) == 0).any()
-    fixed, both = _contrasts(design, spec.contrasts)
-    return (
-        formula_job(spec.formula, design)
-        | given
-        | {
-            "subset": np.isin(np.arange(len(design.frame)), design.rows) if restricted else None,
-            "contrasts": fixed or None,
-            "both_contrasts": both or None,
-            "program": program,
-            "family": family.name,
-            "link": family.link.replace("inverse_squared", "1/mu^2"),
-            "size": family.fixed_size,
-            "linear": family.is_linear,
-            "reml": spec.method == "reml",
-            "nagq": spec.nagq,
-        }
+    fixed, both = contrasts_used(design, spec.contrasts if readable else None)
+    return {
+        **(formula_job(spec.formula, design) if readable else columns_job(design)),
+        **given,
+        "subset": np.isin(np.arange(len(design.frame)), design.rows) if restricted else None,
+        "contrasts": fixed or None,
+        "both_contrasts": both or None,
+        "program": program,
+        "family": family.name,
+        "link": family.link.replace("inverse_squared", "1/mu^2"),
+        "size": family.fixed_size,
+        "linear": family.is_linear,
+        "reml": spec.method == "reml",
+        "nagq": spec.nagq,
+    }
+
+
+def _rough_start(model: gs.MixedResults) -> dict[str, Any]:
+    """glmmTMB starts at zero, where a restricting link has no valid mean and it never returns. This start is valid, and
+    far enough from our estimates for it to find its own."""
+    own = model.model
+    sds = [np.sqrt(np.diag(block)) for block in model.varcorr().values()]
+    theta = [
+        np.append(
+            np.log(0.5 * sd + 1e-3 * np.abs(own.exog @ model.params).min()), np.zeros(len(sd) * (len(sd) - 1) // 2)
+        )
+        for sd in sds
+    ]
+    written = [bar.text() for bar in own.design.formula.bars]
+    order = np.argsort(
+        [written.index(term.bar.text()) if term.bar.text() in written else 0 for term in own.design.terms],
+        kind="stable",
     )
+    return {
+        "beta": model.params.to_numpy() + model.bse.to_numpy() / 2,
+        "theta": np.concatenate([theta[t] for t in order]),
+        "dispersion": own.solution.dispersion * 1.2,
+    }
 
 
 def compare_fit(model: gs.MixedResults) -> Comparison:
     """Fit the same model in R, tightly converged, and tabulate the agreement."""
     job = job_for(model)
+    if job["program"] == "glmmTMB" and not model.model.family.accepts_any_predictor:
+        job |= {"start": _rough_start(model), "start_scale": model.bse.to_numpy()}
     reference = call("reference", job)
     if job["program"] == "lme4":
-        reference["at_ours"] = call("loglik_at", job, model.theta, model.params.to_numpy(), model.size)
+        reference |= call("evaluated_at", job, model.theta, model.params.to_numpy(), model.size)
+    if job.get("prebuilt"):
+        reference["program"][0] += " (on our model matrices)"
+        reference["names"] = list(model.params.index) if len(reference["names"]) == len(model.params) else []
     return Comparison.of(model, reference["program"][0], mixed_rows(model, reference))
 
 
@@ -119,7 +104,7 @@ def compare(formula: str, data: Any, family: Any = "gaussian", **options: Any) -
 
 
 def to_r(model: gs.MixedResults) -> Any:
-    """An rpy2 merMod at this fit's estimates, on which R's summary, predict and ranef work."""
+    """An rpy2 merMod at this fit's estimates, which R can use as it does any other."""
     job = job_for(model)
     if job["program"] == "stats":
         raise gs.InputError("A merMod needs a random term.")
@@ -128,7 +113,7 @@ def to_r(model: gs.MixedResults) -> Any:
             f"lme4 treats the {job['family']} family's scale differently, so R will show other modes and variances.",
             gs.DataWarning,
         )
-    found = call("model_at", job, model.theta, model.params.to_numpy(), model.size, convert=False)
+    found = call("ordinary_model_at", job, model.theta, model.params.to_numpy(), model.size, convert=False)
     from rpy2 import robjects
 
     return robjects.methods.RS4(found)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.errors import InputError
-from glmmsae.formula.values import Factor, Logical, value_of
+from glmmsae.formula.values import Factor, Logical, Numeric, value_of
 
 _INSTALL = (
     "Install R with lme4 (Debian, Ubuntu: apt install r-base-dev libtirpc-dev r-cran-lme4; elsewhere see "
@@ -54,7 +54,7 @@ def _functions() -> Any:
     source = resources.files("r_compare").joinpath("functions.R").read_text(encoding="utf-8")
     base["eval"](rinterface.parse(source), environment)
     # Returning the message keeps R from printing it as well.
-    guard = "function(f, arguments) tryCatch(list(do.call(f, arguments)), error = conditionMessage)"
+    guard = "function(f, arguments) tryCatch(list(in_unicode(do.call(f, arguments))), error = conditionMessage)"
     return environment, base["eval"](rinterface.parse(guard), environment)
 
 
@@ -76,6 +76,10 @@ def to_r_value(value: Any) -> Any:
         codes = r.IntSexpVector([r.NA_Integer if code < 0 else code + 1 for code in value.codes.tolist()])
         kinds = r.StrSexpVector(["ordered"] * value.ordered + ["factor"])
         return base["structure"](codes, **{"levels": r.StrSexpVector(value.levels), "class": kinds})
+    if isinstance(value, Numeric):  # dates
+        in_days = np.nanmax(np.abs(value.values)) < 1e6
+        kinds = r.StrSexpVector(["Date"] if in_days else ["POSIXct", "POSIXt"])
+        return base["structure"](to_r_value(value.values), **{"class": kinds} | ({} if in_days else {"tzone": "UTC"}))
     if isinstance(value, Logical):
         return base["as.logical"](to_r_value(value.values))
     if isinstance(value, pd.DataFrame):

@@ -83,3 +83,46 @@ CASES: dict[str, Case] = {
     "Gamma, log link": ("amount ~ x + (1|area)", {"family": "gamma", "link": "log"}),
     "no random term": ("binary ~ x + f", _BINOMIAL),
 }
+
+
+def awkward_data() -> pd.DataFrame:
+    """The same, with the kinds of column that trip a comparison."""
+    frame = simulated_data()
+    area = pd.factorize(frame["area"])[0]
+    return frame.assign(
+        dose=np.array(["10", "20", "50", "90"])[frame["row"] % 4],
+        code=10**16 + area,
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(area, "D"),
+        région=np.array(["Éire", "east", "Zürich"])[frame["cluster"]],
+        flag=frame["z"] > 3,
+        time=100 * frame["amount"] ** 0.2,
+    )
+
+
+AWKWARD: dict[str, Case] = {
+    "text as numbers": ("normal ~ as.numeric(dose) + (1|area)", {}),
+    "17-digit codes": ("normal ~ x + (1|code)", {}),
+    "dates as groups": ("normal ~ x + (1|day)", {}),
+    "dates as a covariate": ("normal ~ scale(day) + (1|rater)", {}),
+    "accents": ("normal ~ région + (1|area)", {}),
+    "no fixed effect": ("normal ~ 0 + (1|area)", {}),
+    "no fixed effect, logit": ("binary ~ 0 + (1|area)", _BINOMIAL),
+    "a repeated term": ("normal ~ x + (1|area) + (1|area)", {}),
+    "contrasts on a logical": ("normal ~ flag + (1|area)", {"contrasts": {"flag": "sum"}}),
+    "group means and ranks": ("normal ~ ave(x, area) + rank(z) + scale(x)[, 1] + (1|area)", {}),
+    "quantiles and sequences": (
+        "normal ~ cut(x, quantile(x, seq(0, 1, by = 0.25)), include.lowest = TRUE) + (1|area)",
+        {},
+    ),
+    "pasted groups": ("normal ~ as.vector(x) + droplevels(factor(cluster)) + (1|paste(area, cluster))", {}),
+    "matrix terms": ("normal ~ poly(x, z, degree = 2) + log(poly(trials, 2, raw = TRUE) + 1) + (1|area)", {}),
+    "expressions": ("count ~ x + (1|area)", _POISSON | {"offset": "log(z)", "weights": "1 + flag"}),
+    "formulaic's spellings": ("normal ~ C(cluster, Sum) + np.log(z) + diag(x|area)", {}),
+    "negative binomial, few rows": (
+        "spread ~ x + (1|area)",
+        {"family": "negative_binomial", "subset": "row %% 4 == 0"},
+    ),
+    "negative binomial, given size": ("spread ~ x + (1|area)", {"family": "negative.binomial(2)"}),
+    "Gamma, inverse link": ("time ~ x + (1|area)", {"family": "Gamma"}),
+    "Gamma, terms out of order": ("amount ~ x + (1|rater) + (1|area)", {"family": "Gamma(log)"}),
+}

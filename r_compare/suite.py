@@ -7,7 +7,7 @@ from glmmsae.errors import muted
 from r_compare.comparison import Comparison
 from r_compare.mixed import compare
 from r_compare.session import r_dataset
-from r_compare.simulated import CASES, Case, simulated_data
+from r_compare.simulated import AWKWARD, CASES, Case, awkward_data, simulated_data
 
 _BINOMIAL, _POISSON = {"family": "binomial"}, {"family": "poisson"}
 _HERDS = "cbind(incidence, size - incidence) ~ period + (1|herd)"
@@ -45,6 +45,7 @@ def run_suite() -> Iterator[tuple[str, Comparison]]:
     named = [(name, r_dataset(name), case) for name, case in REAL] + [
         ("simulated", simulated, case) for case in CASES.values()
     ]
+    named += [("awkward", awkward_data(), case) for case in AWKWARD.values()]
     for name, data, (formula, options) in named:
         with muted(gs.SingularFitWarning):
             found = compare(formula, data, **options)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 import glmmsae as gs
-from r_compare.mixed import formula_job, job_for
+from r_compare.mixed import job_for
 from r_compare.session import call
 from r_compare.simulated import CASES, simulated_data
+from r_compare.translation import formula_job
 
 FOLDER = Path(__file__).parent / "reference"
 

@@ -1,36 +1,26 @@
 """A Fay-Herriot fit as a resampling problem. Its parameters are the whitened coefficients, then the variance t."""
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from glmmsae.area_level import formulas
-from glmmsae.area_level.fay_herriot import FayHerriotResults
-from glmmsae.area_level.targets import Target
-from glmmsae.engines.variance_search import Regression
+from glmmsae.area_level.independent import Independent, estimates_of
+from glmmsae.area_level.results import FayHerriotResults
+from glmmsae.area_level.structure import AreaSample
+from glmmsae.area_level.structured_problem import StructuredProblem
+from glmmsae.area_level.targets import AreaFunction, Target
 from glmmsae.errors import InputError, UncertaintyWarning, listing, warn
 from glmmsae.indicators import Custom, Mean, indicator_names
 from glmmsae.io.labels import chosen_positions
 from glmmsae.runtime.arrays import Floats, Ints, ratio
-from glmmsae.runtime.random_streams import uniforms
 from glmmsae.transforms import bounded
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.distributions import Quantiles
 from glmmsae.uncertainty.protocol import Estimates, Predictions, Problem, Range, SampleSide, Streams
 from glmmsae.uncertainty.request import Request, Rows, SetUp
-
-
-@dataclass(frozen=True)
-class AreaSample:
-    y: Floats  # less the offset; zero where unsampled
-    theta: Floats | None = None
-
-
-def _estimates(found: Regression) -> Estimates:
-    return Estimates(np.column_stack([found.beta, found.t]), found.failed, found.t == 0)
 
 
 def _joined(parts: list[Floats], shape: tuple[int, ...]) -> Floats:
@@ -43,12 +33,13 @@ class FayHerriotProblem(Problem):
     ) -> None:
         model = results.model
         self.targets, self.predictor, self.range = targets, predictor, bounds
-        self.regression, self.columns, self.offset = model.regression, model.columns, model.design.offset
+        assert isinstance(model.structure, Independent)
+        self.structure, self._shrinkage = model.structure, model.structure.shrinkage
+        self.regression, self.columns, self.offset = model.structure.regression, model.columns, model.design.offset
         self.is_sampled, self.variances, self.labels = model.sampled, model.variances, model.labels
         self.sampled = np.arange(results.nobs)
-        self.sample = AreaSample(np.where(model.sampled, model.y, 0.0)[None])
-        values = np.append(np.linalg.solve(model.basis, results._beta), results._t)[None]
-        self.fitted = Estimates(values, np.array([False]), np.array([results.singular]))
+        self.sample = model.sample
+        self.fitted = Estimates(results._values[None], np.array([False]), np.array([results.singular]))
         self.lower_bounds = np.append(np.full(len(self.columns), -np.inf), 0.0)
         self.block_size = protocol.block_size_for(len(model.y))
         # Half the standard error of the estimate at zero (Wang and Fuller, as Erciulescu 2015 uses it).
@@ -78,9 +69,6 @@ class FayHerriotProblem(Problem):
         direct = [y * np.nan if target.function else target(y) for target in self.targets]
         return SampleSide(direct=np.hstack(direct))
 
-    def _shrinkage(self, t: Floats) -> formulas.Shrinkage:
-        return formulas.shrinkage(t, self.variances, self.is_sampled, self.regression.known_area_variance)
-
     def _eta_variance(self, covariance: Floats) -> Floats:
         return np.einsum("rci,ci->ri", covariance @ self.columns, self.columns)
 
@@ -92,22 +80,18 @@ class FayHerriotProblem(Problem):
         if self.residuals is not None:
             residuals, scale = self.residuals
             return AreaSample(eta + scale * np.array([generator.choice(residuals, m) for generator in streams]))
-        s = self._shrinkage(np.maximum(parameters.values[:, -1:], self.floor))
-        drawn = np.array([uniforms(generator, (2, m)) for generator in streams])
-        theta = eta + np.sqrt(s.area_variance) * self.quantiles[0](drawn[:, 0])
-        return AreaSample(
-            theta + np.sqrt(s.total - s.area_variance) * self.quantiles[1](drawn[:, 1]), theta + self.offset
-        )
+        floored = np.column_stack([parameters.values[:, :-1], np.maximum(parameters.values[:, -1], self.floor)])
+        return self.structure.simulate(floored, streams, self.quantiles)
 
     def estimate(self, samples: AreaSample) -> Estimates:
-        return _estimates(self.regression.fit(self._sampled(samples)))
+        return self.structure.fit(samples)
 
     def leave_out(self, areas: Ints) -> Estimates:
-        return _estimates(self.regression.fit(self._sampled(self.sample), skip=areas))
+        return estimates_of(self.regression.fit(self._sampled(self.sample), skip=areas))
 
     def with_variances(self, samples: AreaSample, fits: Estimates) -> Estimates:
         """The coefficients that all of the areas give at the variances of `fits`."""
-        return _estimates(self.regression.fit(self._sampled(samples), held=fits.values[:, -1]))
+        return estimates_of(self.regression.fit(self._sampled(samples), held=fits.values[:, -1]))
 
     def predict(self, samples: AreaSample, estimates: Estimates, terms: bool) -> Predictions:
         t = estimates.values[:, -1]
@@ -262,11 +246,17 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> SetUp:
             "quantity that the direct estimates measure, or a function of it."
         )
     transform = bounded(model.transform, np.nanmax(model.direct))
-    targets = [Target(transform, item.function if isinstance(item, Custom) else None) for item in indicators]
+    targets = [
+        Target(
+            transform,
+            AreaFunction.of(item.function, results.predict().to_numpy()) if isinstance(item, Custom) else None,
+        )
+        for item in indicators
+    ]
     m = len(model.y)
     response = (-np.inf, np.inf) if model.transform is None else model.transform.limits
     low, high = np.repeat([item.limits(response) for item in indicators], m, axis=0).T
-    problem = FayHerriotProblem(
+    problem = (FayHerriotProblem if isinstance(model.structure, Independent) else StructuredProblem)(
         results, targets, Range(low, high, np.zeros(len(low))), request.predictor, request.variance_floor
     )
     direct_se = np.sqrt(model.direct_variances() * results.variance_factor)
@@ -276,10 +266,11 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> SetUp:
             direct[j], errors[j] = model.direct, direct_se
         else:
             with np.errstate(all="ignore"):
-                direct[j, model.sampled] = Target(None, target.function)(model.direct[model.sampled])
+                direct[j] = np.where(model.sampled, Target(None, target.function)(model.direct), np.nan)
     combines = [item.combines for item in indicators]
     rows = Rows(
         areas=model.labels,
+        times=model.panel.times,
         indicators=indicator_names(indicators),
         combines=combines,
         n=model.n,

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from glmmsae.area_level.fay_herriot import area_labels
+from glmmsae.area_level.panel import area_labels
 from glmmsae.arguments import Column, Data
 from glmmsae.errors import InputError, SingularFitWarning, listing, require_choice, require_integer, warn
 from glmmsae.formula.values import numbers_of

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.area_level.fay_herriot import FayHerriotResults
+from glmmsae.area_level.neighbours import morans_i, read_links, weight_matrix
+from glmmsae.area_level.results import FayHerriotResults
 from glmmsae.areas.agreement import brown_tests, mse_checks
 from glmmsae.areas.findings import Findings
-from glmmsae.errors import GlmmsaeWarning, muted
+from glmmsae.errors import GlmmsaeWarning, InputError, muted
+from glmmsae.io.labels import match_labels
 from glmmsae.mixed.results import MixedResults
 from glmmsae.report.text import Summary, Table, frame_table
 from glmmsae.runtime.arrays import Floats, ratio
@@ -90,7 +92,7 @@ def _normality(values: Floats) -> dict[str, float]:
     }
 
 
-def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
+def diagnose(findings: Findings, estimates: pd.DataFrame, neighbours: Any = None) -> Diagnostics:
     gain, replicated = {}, findings
     if findings.with_replicates is not None and findings.mse is not None:
         with muted(GlmmsaeWarning):  # they were given when the areas were estimated
@@ -124,7 +126,33 @@ def diagnose(findings: Findings, estimates: pd.DataFrame) -> Diagnostics:
         normality=_frame(normality, "values"),
         covariates=None if covariates is None else covariates.copy(),
         mse_check=_frame(checks, "indicator"),
+        moran=_moran(findings, neighbours),
     )
+
+
+def _moran(findings: Findings, neighbours: Any) -> pd.DataFrame | None:
+    """Of an area-level model's standardised residuals, averaged over periods; or of the areas' effects."""
+    model, areas = findings.model, findings.rows.areas
+    if isinstance(model, FayHerriotResults):
+        own, name = model.model, "residuals"
+        labels, matrix = own.panel.distinct, own.weight_matrix
+        by_area = pd.Series(model.standardised_residuals().to_numpy()).groupby(own.panel.areas[own.sampled]).mean()
+        values = by_area.reindex(range(len(labels))).to_numpy()
+    elif neighbours is None:
+        return None
+    else:
+        labels, name = areas.tolist(), "effects"
+        effects = [frame.iloc[:, 0] for frame in model.ranef().values()] if isinstance(model, MixedResults) else []
+        places = [match_labels(labels, own.index.tolist(), "the areas") for own in effects]
+        fitting = [
+            (own, at) for own, at in zip(effects, places, strict=True) if np.array_equal(at >= 0, findings.rows.n != 0)
+        ]
+        if not fitting:
+            raise InputError("Moran's I needs a model with a random effect for each of these areas.")
+        values = np.append(fitting[-1][0].to_numpy(), np.nan)[fitting[-1][1]]
+    if neighbours is not None:
+        matrix = weight_matrix(read_links(neighbours, labels), labels)
+    return None if matrix is None else _frame({name: morans_i(values, matrix)}, "values")
 
 
 def _frame(rows: dict[Any, dict[str, float]], label: str) -> pd.DataFrame:

@@ -7,21 +7,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from glmmsae.area_level.fay_herriot import FayHerriotResults
 from glmmsae.area_level.fay_herriot_problem import set_up_fay_herriot
+from glmmsae.area_level.results import FayHerriotResults
 from glmmsae.area_level.two_level import TwoLevelResults
 from glmmsae.area_level.two_level_problem import set_up_two_level
 from glmmsae.areas.agreement import warn_of_misfit
 from glmmsae.areas.choice import choose, interval_option, mse_option
 from glmmsae.areas.findings import Findings, Settings
 from glmmsae.areas.result import SmallAreaResults
+from glmmsae.areas.validation import for_validation
 from glmmsae.arguments import Column, Executor, IntervalName, MSEName, Progress
 from glmmsae.errors import InputError, listing, recorded, require_choice, require_integer, require_level
 from glmmsae.indicators import Custom, IndicatorArgument, Mean, Rate, Total, as_indicators
 from glmmsae.mixed.results import MixedResults
 from glmmsae.population.sources import AreaMeans, Census, EstimatedMeans, SampleCovariates
 from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.blas import single_blas_thread
 from glmmsae.runtime.workers import Workers
+from glmmsae.uncertainty.analytic import Naive, Taylor
 from glmmsae.uncertainty.bootstrap import Bootstrap
 from glmmsae.uncertainty.calibrated_interval import Calibrated
 from glmmsae.uncertainty.corrected import ResidualBootstrap
@@ -118,7 +121,7 @@ def small_area(
         with_errors=method is not None or bounds is not None,
     )
     workers = Workers(n_jobs, executor, progress)
-    with recorded() as warnings:
+    with recorded() as warnings, single_blas_thread():
         set_up = _set_up(model, request)
         targets = len(set_up.rows.direct)
         method, bounds = choose(method, bounds, set_up.problem.capabilities, fits_in_memory(replicates, targets))
@@ -136,9 +139,10 @@ def small_area(
             notes=set_up.notes,
         )
         findings = _find(model, set_up, settings, workers)
+        findings = replace(findings, with_model=partial(_with_model, model, request, settings, n_jobs))
         warn_of_misfit(findings)
         table = findings.table()
-    return SmallAreaResults(replace(findings, settings=replace(settings, warnings=tuple(warnings))), table)
+    return SmallAreaResults(findings.with_warnings(warnings), table)
 
 
 def _find(model: Any, set_up: SetUp, settings: Settings, workers: Workers) -> Findings:
@@ -171,6 +175,14 @@ def _find(model: Any, set_up: SetUp, settings: Settings, workers: Workers) -> Fi
         for_regions=set_up.regroup and partial(_for_regions, model, set_up.regroup, settings, later),
         with_replicates=partial(_find, model, set_up, checking, later) if can_check else None,
     )
+
+
+def _with_model(first: Any, request: Request, settings: Settings, n_jobs: int | None, model: Any) -> Findings:
+    """The same request of another fit, with an analytic MSE if there is one."""
+    set_up = _set_up(model, for_validation(first, request))
+    offered = set_up.problem.capabilities
+    method = Taylor() if TAYLOR in offered else Naive() if TERMS in offered else None
+    return _find(model, set_up, replace(settings, mse=method, interval=None), Workers(n_jobs, None, False))
 
 
 def _for_regions(

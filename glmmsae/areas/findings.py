@@ -1,7 +1,7 @@
 """What `small_area` found, as plain records."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,14 @@ class Findings:
     evidence: Evidence
     settings: Settings
     mse: MSE | None
-    # These two need the census, so a stored result lacks them.
+    # These need the census, so a stored result lacks them.
     for_regions: Callable[[Ints, list[Any]], "Findings"] | None = None
     with_replicates: Callable[[], "Findings"] | None = None
+    with_model: Callable[[Any], "Findings"] | None = None
+
+    def with_warnings(self, warnings: list[str]) -> "Findings":
+        settings = replace(self.settings, warnings=tuple(dict.fromkeys([*self.settings.warnings, *warnings])))
+        return replace(self, settings=settings)
 
     def keys(self) -> dict[str, Any]:
         rows = self.rows

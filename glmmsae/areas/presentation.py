@@ -1,14 +1,21 @@
 """A set of estimates in words and plain data, for the summary, the plots and the report."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from glmmsae.areas.diagnostics import diagnose, standardised_values
 from glmmsae.areas.findings import Findings
+from glmmsae.areas.roll_up import roll_up
+from glmmsae.areas.wording import all_warnings, indicator_titles, introduction
+from glmmsae.errors import GlmmsaeWarning, muted
+from glmmsae.indicators import AVERAGE, OTHER
 from glmmsae.report.page import Page
 from glmmsae.report.plots import PlotData
 from glmmsae.report.text import Summary, Table, frame_table
 from glmmsae.runtime.arrays import ratio
+from glmmsae.version import __version__
 
 _MOST_ROWS = 20
 
@@ -16,9 +23,16 @@ _MOST_ROWS = 20
 def method_lines(findings: Findings) -> list[str]:
     settings, rows, mse = findings.settings, findings.rows, findings.mse
     lines = [f"Model: {findings.model.formula}"] if hasattr(findings.model, "formula") else []
+    lines += [
+        f"Success: {success}"
+        for success in [getattr(getattr(findings.model, "model", None), "success", None)]
+        if success
+    ]
     lines += [f"Population: {settings.population}"] * (settings.population != "None")
     lines += settings.notes
-    lines.append(f"Areas: {len(rows.areas):,}, of which {np.count_nonzero(rows.n):,} are sampled")
+    lines.append(
+        f"Areas{'' if rows.times is None else ' by periods'}: {len(rows.areas):,}, of which {np.count_nonzero(rows.n):,} are sampled"
+    )
     interval = "none" if settings.interval is None else f"{100 * settings.level:g}% {settings.interval.name}"
     method = "none" if settings.mse is None else settings.mse.name
     lines.append(f"Predictor: {settings.predictor}; MSE: {method}; interval: {interval}")
@@ -42,14 +56,42 @@ def area_summary(findings: Findings, table: pd.DataFrame) -> Summary:
     return Summary(parts)
 
 
+def method_notes(findings: Findings) -> list[tuple[str, str]]:
+    notes = [(name, title) for name, title in indicator_titles(findings).items()]
+    notes += [("Method", line) for line in [introduction(findings)[0], *method_lines(findings)]]
+    return [*notes, *(("Warning", text) for text in all_warnings(findings)), ("Software", f"glmmsae {__version__}")]
+
+
 def plot_data(findings: Findings, table: pd.DataFrame) -> PlotData:
     level = None if findings.settings.interval is None else findings.settings.level
-    return PlotData(table=table, level=level, standardised=standardised_values(findings.model))
+    return PlotData(
+        table=table, level=level, standardised=standardised_values(findings.model), titles=indicator_titles(findings)
+    )
+
+
+def _overall(findings: Findings) -> pd.DataFrame | None:
+    """All areas as one, in the latest period. Without the areas' sizes there is no such figure."""
+    rows = findings.rows
+    if rows.sizes is None or len(rows.areas) == 1:
+        return None
+    bare = replace(
+        findings,
+        for_regions=None,
+        rows=replace(rows, combines=[AVERAGE if kind == OTHER else kind for kind in rows.combines]),
+    )
+    if findings.evidence.replicates is None:
+        bare = replace(bare, settings=replace(findings.settings, mse=None, interval=None))
+    with muted(GlmmsaeWarning):  # they were given for the areas
+        table = roll_up(bare, None, None).table().groupby("indicator", sort=False).tail(1).set_index("indicator")
+    return table[[kind != OTHER for kind in rows.combines]]
 
 
 def page_of(findings: Findings, table: pd.DataFrame, call: str | None) -> Page:
     return Page(
         plots=plot_data(findings, table),
+        introduction=introduction(findings),
+        overall=_overall(findings),
+        warnings=all_warnings(findings),
         method=method_lines(findings),
         model=findings.model.summary(),
         diagnostics=diagnose(findings, table).summary(),

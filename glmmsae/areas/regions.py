@@ -12,7 +12,7 @@ from glmmsae.areas.findings import Findings
 from glmmsae.errors import InputError, listing
 from glmmsae.formula.values import factor_of
 from glmmsae.indicators import OTHER, RATE, SUM
-from glmmsae.io.labels import match_labels, sorted_positions
+from glmmsae.io.labels import match_labels, sorted_positions, warn_of_twins
 from glmmsae.runtime.arrays import Floats, Ints, group_sums, ratio
 from glmmsae.survey.design import summing
 from glmmsae.uncertainty.replicates import TELESCOPING, Evidence, Level, Replicates, own_variance
@@ -60,6 +60,7 @@ class Regions:
         self.labels, self.times = pd.Index(["all"]), None
         if regions is not None:
             factor = factor_of(looked_up(regions, rows.areas, "regions"), "regions").take(slice(None))
+            warn_of_twins(factor.labels, "regions")
             labels, positions = sorted_positions(factor.labels)
             self.codes, self.labels = positions[factor.codes], pd.Index(labels)
         if rows.times is not None:

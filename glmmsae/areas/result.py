@@ -1,21 +1,25 @@
 """The result of `small_area`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from glmmsae.areas.benchmark import benchmark
+from glmmsae.areas.change import change
 from glmmsae.areas.choice import interval_option, mse_option
 from glmmsae.areas.diagnostics import Diagnostics, diagnose
 from glmmsae.areas.findings import Findings, Settings
-from glmmsae.areas.presentation import area_summary, page_of, plot_data
+from glmmsae.areas.presentation import area_summary, method_notes, page_of, plot_data
 from glmmsae.areas.roll_up import roll_up
 from glmmsae.areas.stored import findings_from, state_of
-from glmmsae.arguments import ByLabel, FilePath, IntervalName, MSEName
-from glmmsae.errors import InputError, require_level
-from glmmsae.io.writing import write_table
-from glmmsae.report.page import write_report
+from glmmsae.areas.validation import validate
+from glmmsae.arguments import ByLabel, FilePath, IntervalName, MSEName, Neighbours
+from glmmsae.errors import InputError, recorded, require_level
+from glmmsae.io.writing import write_with_notes
+from glmmsae.report.page import check_report, write_report
 from glmmsae.report.plots import plot
 from glmmsae.report.text import Summary
 from glmmsae.runtime.arrays import Floats
@@ -159,7 +163,7 @@ class SmallAreaResults:
         sizes
             Each area's population; by default the census's.
         """
-        return SmallAreaResults(roll_up(self._findings, regions, sizes))
+        return _derived(partial(roll_up, self._findings, regions, sizes))
 
     def benchmark(
         self,
@@ -183,10 +187,23 @@ class SmallAreaResults:
         se
             The totals' standard errors, taken as independent of the sample. By default the totals are exact.
         """
-        return SmallAreaResults(benchmark(self._findings, totals, regions, method, sizes, se))
+        return _derived(partial(benchmark, self._findings, totals, regions, method, sizes, se))
 
-    def diagnostics(self) -> Diagnostics:
-        return diagnose(self._findings, self._table)
+    def change(self, start: Any, end: Any) -> "SmallAreaResults":
+        """For a model with `time`: each area's estimate at `end` less that at `start`, with its own MSE and interval."""
+        return _derived(partial(change, self._findings, start, end))
+
+    def validate(self, folds: int = 10) -> pd.DataFrame:
+        """Each sampled area, estimated by a fit that left out its fold of the areas.
+
+        `error` is that estimate less the direct one, and `z` is the error over its standard error, which should have
+        a standard deviation near 1. The result's seed decides the folds.
+        """
+        return validate(self._findings, folds)
+
+    def diagnostics(self, neighbours: Neighbours | None = None) -> Diagnostics:
+        """`neighbours`, as in `fay_herriot`, adds Moran's I for a model that has none of its own."""
+        return diagnose(self._findings, self._table, neighbours)
 
     def plot(
         self,
@@ -207,12 +224,17 @@ class SmallAreaResults:
         call: str | None = None,
         **map_options: Any,
     ) -> None:
-        """Write one self-contained HTML page. `shapes=` and `key=` add a map."""
+        """Write one self-contained HTML page. `shapes=` and `key=` add maps.
+
+        An estimate is classed as reliable up to two thirds of `cv_limit`, and as unreliable above it.
+        """
+        check_report(path, cv_limit, map_options)
         write_report(page_of(self._findings, self.table, call), path, title, cv_limit, map_options)
 
     def save(self, path: FilePath) -> None:
-        """Write the table as CSV, TSV, Parquet or Excel, by the path's extension."""
-        write_table(self._table, path)
+        """Write the table as CSV, TSV, Parquet or Excel, by the path's extension. A workbook gets a second sheet, with
+        the method and the warnings."""
+        write_with_notes(self._table, path, method_notes(self._findings))
 
     def summary(self) -> Summary:
         return area_summary(self._findings, self._table)
@@ -223,6 +245,14 @@ class SmallAreaResults:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _derived(step: Callable[[], Findings]) -> SmallAreaResults:
+    """It keeps the warnings of this step too."""
+    with recorded() as warnings:
+        findings = step()
+        table = findings.table()
+    return SmallAreaResults(findings.with_warnings(warnings), table)
 
 
 def restore(state: dict[str, Any]) -> SmallAreaResults:

@@ -1,5 +1,6 @@
 """Families and links: statsmodels' objects, with the codes and constants that the kernels need."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ from statsmodels.genmod import families as sm_families
 
 from glmmsae.arguments import FamilyName, LinkName
 from glmmsae.engines import row_terms as codes
-from glmmsae.errors import InputError, listing, require_choice
+from glmmsae.errors import GlmmsaeWarning, InputError, listing, require_choice, warn
 from glmmsae.runtime.arrays import Floats
 
 _POWER_LINKS = ("identity", "log", "inverse", "sqrt", "inverse_squared")
@@ -37,13 +38,15 @@ _FAMILIES = {  # name: (kernel code, statsmodels class, links with the default f
     "poisson": (codes.POISSON, "Poisson", ("log", "identity", "sqrt")),
     "negative_binomial": (codes.NEGATIVE_BINOMIAL, "NegativeBinomial", ("log", "identity", "sqrt")),
     "gamma": (codes.GAMMA, "Gamma", ("inverse", "log", "identity", "sqrt", "inverse_squared")),
+    "inverse_gaussian": (codes.INVERSE_GAUSSIAN, "InverseGaussian", ("inverse_squared", "log", "identity", "inverse")),
 }
+_VARIANCE_POWERS = {"gaussian": 0, "gamma": 2, "inverse_gaussian": 3}  # of the mean, in the families with a scale
 _POWERS = {1: "identity", -1: "inverse", 0.5: "sqrt", -2: "inverse_squared"}
 
 
 @dataclass(frozen=True)
 class Family:
-    """`dispersion` is the residual variance (Gaussian), 1 / shape (Gamma), the size (negative binomial), or 1."""
+    """`dispersion` is the residual variance (Gaussian), 1 / shape (Gamma, inverse Gaussian), the size (negative binomial), or 1."""
 
     name: str
     link: str
@@ -60,6 +63,14 @@ class Family:
     @property
     def is_linear(self) -> bool:
         return (self.name, self.link) == ("gaussian", "identity")
+
+    @property
+    def has_scale(self) -> bool:
+        return self.name in _VARIANCE_POWERS
+
+    @property
+    def is_positive(self) -> bool:
+        return self.name in ("gamma", "inverse_gaussian")
 
     @property
     def has_dispersion(self) -> bool:
@@ -102,12 +113,14 @@ class Family:
             return mean * (1 - mean) if self.name == "binomial" else mean
         if self.name == "negative_binomial":
             return mean + mean**2 / dispersion
-        return dispersion * (mean**2 if self.name == "gamma" else np.ones_like(mean))
+        return dispersion * mean ** _VARIANCE_POWERS[self.name]
 
     def dispersion_terms(self, y: Floats, weights: Floats, dispersion: float) -> tuple[float, float]:
         """The part of the log-likelihood that has the dispersion but not the mean, and its slope in log dispersion."""
         if self.name == "gaussian":
             return -0.5 * np.log(2 * np.pi * dispersion / weights).sum(), -0.5 * len(y)
+        if self.name == "inverse_gaussian":
+            return -0.5 * np.log(2 * np.pi * dispersion * y**3 / weights).sum(), -0.5 * len(y)
         if self.name == "gamma":
             shape = weights / dispersion
             value = shape * np.log(shape * y) - special.gammaln(shape) - np.log(y)
@@ -152,21 +165,57 @@ def _link_name(link: Any) -> Any:
     return classes.get(lineage[1] if lineage[0].islower() else lineage[0], lineage[0])
 
 
+def _size_of(family: Any) -> float | None:
+    if not isinstance(family, sm_families.NegativeBinomial):
+        return None
+    if family.alpha == 1:
+        warn(
+            "alpha=1 is statsmodels' default, so it is taken as not given, and the size is estimated. To fix it, use "
+            "gs.negative_binomial(1); to estimate it without this warning, family='negative_binomial'.",
+            GlmmsaeWarning,
+        )
+    return None if family.alpha == 1 else 1 / family.alpha if family.alpha else np.inf
+
+
+def _from_text(text: str) -> tuple[str, str | None, float | None]:
+    """R's call, such as MASS::negative.binomial(2, link = "log")."""
+    name, _, bracket = text.partition("(")
+    name = re.sub("(negative|inverse)[._ ]?", r"\1_", name.rpartition("::")[2].strip().lower())
+    name = "negative_binomial" if name == "nbinom2" else name
+    if name.startswith("quasi"):
+        raise InputError(
+            "A quasi family has no likelihood, so neither lme4 nor glmmsae fits it. For overdispersion use the negative "
+            "binomial, or a random intercept for each row."
+        )
+    given, free = {}, ["theta", "link"] if name == "negative_binomial" and "nbinom2" not in text else ["link"]
+    for part in filter(str.strip, bracket.strip().removesuffix(")").split(",")):
+        key, _, value = (piece.strip(" \"'") for piece in part.rpartition("="))
+        key = key or next((own for own in free if own not in given and (own == "link" or not value.isalpha())), "")
+        if key not in free:
+            raise InputError(f"The family {text!r} takes only {listing(free)}.")
+        given[key] = value.replace(" ", "")
+    try:
+        return name, given.get("link"), float(given["theta"]) if "theta" in given else None
+    except ValueError:
+        raise InputError(f"In the family {text!r}, theta must be a number.") from None
+
+
 def as_family(family: Any, link: Any = None) -> Family:
     """From a name, R's `binomial(link = "probit")` as text, or a statsmodels family."""
     size, own_link = None, None
+    names = {name: key for key, (_, name, _) in _FAMILIES.items()}
     if isinstance(family, type) and issubclass(family, sm_families.Family):
-        family = family()
+        family = names.get(family.__name__, family.__name__)
     if isinstance(family, Family):
         family, own_link, size = family.name, family.link, family.fixed_size
     elif isinstance(family, sm_families.Family):
-        names = {name: key for key, (_, name, _) in _FAMILIES.items()}
+        size = _size_of(family)
         family, own_link = names.get(type(family).__name__, type(family).__name__), _link_name(family.link)
     elif isinstance(family, str):
-        family, _, bracket = family.partition("(")
-        family = family.strip().lower().replace(".", "_").replace("negativebinomial", "negative_binomial")
-        own_link = bracket.split("=")[-1].strip(" )\"'") or None
+        family, own_link, size = _from_text(family)
     require_choice("family", family, _FAMILIES)
+    if size is not None and not 0 < size < np.inf:
+        raise InputError(f"The negative binomial's size must be a positive number; got {size!r}.")
     allowed = _FAMILIES[family][2]
     chosen = _link_name(link if link is not None else own_link or allowed[0])
     if chosen not in allowed:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from glmmsae.engines.blocks import Layout
+from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
 from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Inputs, Solution, lower_root, pack, positive_inverse, unpack
 from glmmsae.engines.laplace import OBSERVED, WEIGHT, GeneralisedLikelihood
 from glmmsae.engines.linear import Evaluation, LinearLikelihood
@@ -43,6 +45,9 @@ class _Search:
         self.theta = slice(self.n_beta, self.n_beta + sum(width * (width + 1) // 2 for width in self.widths))
         self.free_dispersion = inputs.family.has_dispersion and not self.linear
         self.beta = np.zeros(inputs.X.shape[1])  # with nagq=0, the latest joint mode
+        size, layout = self.theta.stop - self.theta.start, likelihood.layout
+        units = np.eye(self.theta.stop)[self.theta]
+        self.to_factor = np.array([layout.combine(self.factors(unit)).ravel() for unit in units]).reshape(size, -1)
         self.lowest: tuple[float, Floats, Floats] | None = None  # the deviance, with the modes in beta and u there
 
     def factors(self, x: Floats) -> list[Floats]:
@@ -75,6 +80,9 @@ class _Search:
             return likelihood.evaluate(mode.beta, factors, self.dispersion(x))
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
+        if isinstance(self.likelihood, LinearLikelihood) and self.inputs.method != "adjusted":
+            point = self.likelihood.at((x @ self.to_factor).reshape(self.likelihood.layout.width, -1))
+            return (np.inf, x) if point is None else (point.deviance, self.to_factor @ point.by_factor.ravel())
         found = self.evaluate(x)
         if found is None:
             return np.inf, x
@@ -100,6 +108,15 @@ class _Search:
         if isinstance(self.likelihood, GeneralisedLikelihood) and (self.lowest is None or deviance < self.lowest[0]):
             self.lowest = deviance, self.beta, self.likelihood.u
         return deviance, gradient
+
+    def is_in_basin(self, known: Minimum, x: Floats, value: float) -> bool:
+        """Within a third of a standard error of a minimum, and as high above it as its curvature says."""
+        if not 0 <= value - known.value < 0.1:
+            return False
+        x, pairs = x.copy(), zip(*(unpack(point[self.theta], self.widths) for point in (x, known.x)), strict=True)
+        x[self.theta] = pack([own * np.where((own * other).sum(axis=0) < 0, -1, 1) for own, other in pairs])
+        expected = (x - known.x) @ known.hessian @ (x - known.x) / 2
+        return bool(abs(value - known.value - expected) < 0.2 * expected)
 
     def recall_lowest(self) -> None:
         """Restores the modes at the best point so far: from another start's, they may not be found again."""
@@ -134,15 +151,20 @@ class GeneralEngine:
             raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
         if not best.converged or (start is None and len(response.y) <= RESTART_ROWS and self._is_weak(search, best)):
             for whitened in self._other_starts(search.widths):
-                other = self._minimise(search, beta, whitened, dispersion)
+                other = self._minimise(search, beta, whitened, dispersion, best if best.converged else None)
                 if other.value < best.value - (1e-7 if best.converged or not other.converged else -1e-7):
                     best = other
         return self._solution(search, best)
 
-    def _minimise(self, search: _Search, beta: Floats, whitened: Sequence[Floats], dispersion: float) -> Minimum:
+    def _minimise(
+        self, search: _Search, beta: Floats, whitened: Sequence[Floats], dispersion: float, known: Minimum | None = None
+    ) -> Minimum:
+        """A search that comes down into the basin of `known` is given up."""
         likelihood, x = search.likelihood, search.point(beta, whitened, dispersion)
+        give_up = None if known is None else partial(search.is_in_basin, known)
         if isinstance(likelihood, LinearLikelihood):
-            return minimise(search, x)
+            with np.errstate(all="ignore"):
+                return minimise(search, x, give_up=give_up)
         Z = self.layout.Z @ self.layout.combine(search.factors(x))
         likelihood.u = np.zeros(self.layout.size)
         with np.errstate(all="ignore"):
@@ -151,7 +173,9 @@ class GeneralEngine:
             return minimise(search, x, step=1e-4 if self.inputs.nagq == 0 else 1e-6)
         information = likelihood.beta_information(Z, mode.rows[OBSERVED], mode.newton)[0]
         scale = np.linalg.solve(self.inputs.basis, search.beta_basis)
-        return minimise(search, search.point(mode.beta, whitened, dispersion), 2 * scale.T @ information @ scale)
+        return minimise(
+            search, search.point(mode.beta, whitened, dispersion), 2 * scale.T @ information @ scale, give_up=give_up
+        )
 
     @staticmethod
     def _is_weak(search: _Search, found: Minimum) -> bool:
@@ -188,10 +212,6 @@ class GeneralEngine:
         if found is None:
             raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
         factors = tuple(lower_root(factor) for factor in search.factors(x))
-        covariance = found.covariance
-        if search.n_beta:
-            inverse = 2 * positive_inverse(without_flat_directions(best.hessian, search.n_beta))
-            covariance = search.beta_basis @ inverse @ search.beta_basis.T
         solution = Solution(
             beta=found.beta,
             factors=factors,
@@ -199,9 +219,14 @@ class GeneralEngine:
             loglik=-found.deviance / 2,
             effects=self.layout.by_term(found.effects),
             converged=best.converged,
-            covariance=covariance,
+            covariance=found.covariance,
         )
-        if covariance is None:
+        if search.n_beta:
+            scale = np.linalg.solve(search.beta_basis, inputs.basis)
+            information = scale.T @ without_flat_directions(best.hessian, search.n_beta) @ scale / 2
+            weights = search.likelihood.response.weights  # type: ignore[union-attr]
+            return replace(solution, covariance=covariance_from(information, inputs, weights, solution))
+        if found.covariance is None:
             assert isinstance(search.likelihood, GeneralisedLikelihood)
             Z = self.layout.Z @ self.layout.combine(search.factors(x))
             mode = search.likelihood.mode(found.beta, Z, found.dispersion)
@@ -221,13 +246,3 @@ def _without_tiny_directions(factor: Floats) -> Floats:
     return (
         factor if sizes[-1] >= SINGULAR_TOLERANCE else lower_root(left * np.where(sizes < SINGULAR_TOLERANCE, 0, sizes))
     )
-
-
-def without_flat_directions(hessian: Floats, p: int) -> Floats:
-    """The information on beta once the other parameters are estimated. At a singular fit some of those are
-    redundant."""
-    hessian = (hessian + hessian.T) / 2
-    values, vectors = np.linalg.eigh(hessian[p:, p:])
-    curved = values > 1e-4
-    coupling = hessian[:p, p:] @ vectors[:, curved]
-    return hessian[:p, :p] - (coupling / values[curved]) @ coupling.T

@@ -55,6 +55,13 @@ class Inputs:
     method: str
     nagq: int
 
+    def conditional_predictor(self, solution: "Solution") -> Floats:
+        eta = self.X @ solution.beta + self.offset
+        for term, effects in zip(self.terms, solution.effects, strict=True):
+            for column, values in zip(term.Z.T, effects.T, strict=True):
+                eta += column * values[term.codes]
+        return eta
+
     @cached_property
     def basis(self) -> Floats:
         """Engines work with X @ basis, so that neither results nor warnings depend on units."""

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from glmmsae.engines.families import Family
-from glmmsae.engines.inputs import Inputs, Solution, positive_inverse
+from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
+from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept_kernels import fit_intercept_models
 from glmmsae.engines.quadrature import hermite_rule
 from glmmsae.engines.response import Response
@@ -161,5 +162,5 @@ class InterceptEngine:
         modes = solution.effects[0][:, 0] / (sd or 1.0)
         gradients = self.likelihood.maximise(*self._data(response), points, max_steps=0, modes=modes).gradients
         hessian = (gradients[1:] - gradients[0]) / step
-        inverse = positive_inverse(hessian[:-1, :-1]) if sd == 0 else positive_inverse(hessian)[:-1, :-1]
-        return basis @ inverse @ basis.T
+        information = hessian[:-1, :-1] if sd == 0 else without_flat_directions(hessian, len(basis))
+        return covariance_from((information + information.T) / 2, self.inputs, response.weights, solution)

@@ -80,6 +80,8 @@ def draw_response(
         return mean + special.ndtri(uniform) * np.sqrt(dispersion / weights)
     if family.name == "gamma":
         return np.maximum(special.gammaincinv(weights / dispersion, uniform), 1e-300) * mean * dispersion / weights
+    if family.name == "inverse_gaussian":
+        return _inverse_gaussian_quantile(uniform, mean * dispersion / weights) * mean
     return count_quantile(uniform, mean, 0.0 if family.name == "poisson" else 1 / dispersion)
 
 
@@ -90,7 +92,7 @@ def draw_total(family: Family, uniform: Floats, units: Any, mean: Floats, varian
     """
     if family.name == "gaussian":
         return mean + special.ndtri(uniform) * np.sqrt(variance)
-    if family.name == "gamma":
+    if family.is_positive:
         return gamma_quantile(uniform, mean, variance)
     if family.name != "binomial":
         return count_quantile(
@@ -111,3 +113,13 @@ def gamma_quantile(uniform: Floats, mean: Floats, variance: Floats) -> Floats:
     usable = (mean > 0) & (variance > 0)
     shape = np.clip(np.where(usable, mean**2, 1) / np.where(usable, variance, 1), 1e-8, 1e14)
     return np.where(usable, special.gammaincinv(shape, uniform) * mean / shape, mean)
+
+
+def _inverse_gaussian_quantile(uniform: Floats, variance: Floats) -> Floats:
+    """Of mean one, by bisection on the log scale."""
+    log_x, sd = np.zeros(np.broadcast_shapes(uniform.shape, variance.shape)), np.sqrt(variance)
+    for width in 20 * 0.5 ** np.arange(42):
+        below = special.ndtr(2 * np.sinh(log_x / 2) / sd)
+        below += np.exp(2 / variance + special.log_ndtr(-2 * np.cosh(log_x / 2) / sd))
+        log_x += np.where(below < uniform, width, -width)
+    return np.exp(log_x)

@@ -54,7 +54,7 @@ class GeneralisedLikelihood:
         self.X = inputs.X @ inputs.basis
         self.u = np.zeros(layout.size)
         family = self.family
-        self.weight_is_observed = (family.name, family.link) in _CANONICAL or family.name in ("gamma", "gaussian")
+        self.weight_is_observed = (family.name, family.link) in _CANONICAL or family.has_scale
 
     def rows(self, eta: Floats, dispersion: float) -> tuple[float, Floats]:
         out = np.empty((5, len(eta)))

@@ -3,12 +3,14 @@
 Cross-products are formed once, so an evaluation costs nothing per row where rows share their levels.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from glmmsae.engines import linear_kernels as kernels
 from glmmsae.engines.blocks import Layout
 from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.response import Response
@@ -27,6 +29,16 @@ class Evaluation:
     by_factors: list[Floats]
     by_log_dispersion: float
     covariance: Floats | None = None
+
+
+class _Point(NamedTuple):
+    deviance: float
+    by_factor: Floats
+    by_log_dispersion: float
+    variance: float
+    effects: Floats
+    schur: Floats
+    directions: Floats
 
 
 def compress(layout: Layout, weights: Floats) -> tuple[Floats, Ints]:
@@ -56,57 +68,61 @@ class LinearLikelihood:
         self.negligible = 1e-26 * weights @ y**2
         self.design_cross = np.array([layout.to_effects(layout.Z, weights * column) for column in columns])
         self.Z, self.cells = compress(layout, weights)
-        pointers = np.arange(0, self.Z.size + 1, layout.width)
-        self.design = sparse.csr_array(
-            (self.Z.ravel(), layout.cell_index[self.cells].ravel(), pointers), shape=(len(self.Z), layout.size)
-        )
-        self.design_transposed = self.design.T
+        self.index, self.ones = layout.cell_index[self.cells], np.ones(len(self.Z))
+        self.places = np.empty((layout.size, 3), dtype=np.int64)
+        for span, positions in zip(layout.spans, layout.positions, strict=True):
+            for k, effects in enumerate(positions.T):
+                self.places[effects] = span.start + k, k, span.stop - span.start
         self.constant = -np.log(weights).sum() - (2 * np.linalg.slogdet(inputs.basis)[1] if self.reml else 0.0)
 
-    def evaluate(self, beta: Floats | None, factors: Sequence[Floats], dispersion: float | None) -> Evaluation | None:
-        """`beta` or `dispersion` given as None is profiled out. None where the deviance is undefined."""
-        layout, p = self.layout, len(self.rough)
-        Z = self.Z @ layout.combine(factors)
-        cholesky = layout.factorise(Z, np.ones(len(Z)), self.cells)
+    def at(self, L: Floats, shift: Floats | None = None, dispersion: float | None = None) -> _Point | None:
+        """`L` is the terms' factors combined, and `shift` the whitened coefficients less the rough ones. What is None
+        is profiled out. Returns None where the deviance is undefined."""
+        layout, p, Z = self.layout, len(self.rough), self.Z @ L
+        cholesky = layout.factorise(Z, self.ones, self.cells)
         if cholesky is None:
             return None
-        projected = layout.scale([factor.T for factor in factors], self.design_cross)
+        projected, directions = np.empty(self.design_cross.shape), np.eye(p + 1)
+        kernels.project(self.places, L, self.design_cross, projected)
         solved = cholesky.solve(projected)
         schur = self.cross_product - projected @ solved.T
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(schur[:p, :p]))
-        except np.linalg.LinAlgError:
-            return None
-        shift = root.T @ (root @ schur[:p, p]) if beta is None else np.linalg.solve(self.basis, beta) - self.rough
-        combination = np.append(-shift, 1.0)
-        residual = combination @ schur @ combination
+        if shift is not None:
+            directions[p, :p] = -shift
+        residual, log_determinant = kernels.profile(schur.copy(), shift is None, directions)
         if not residual > self.negligible:
             return None
         dof = self.n_rows - p * self.reml
         variance = residual / dof if dispersion is None else dispersion
-        deviance = self.constant + cholesky.log_determinant + residual / variance + dof * np.log(2 * np.pi * variance)
-
+        deviance = self.constant + cholesky.log_determinant + self.reml * log_determinant
         # The residual term and REML's log-determinant are both quadratic forms in the Schur complement.
-        directions = combination[None] / np.sqrt(variance)
-        if self.reml:
-            deviance -= 2 * np.log(root.diagonal()).sum()
-            directions = np.vstack([directions, np.column_stack([root, np.zeros(p)])])
-        spherical = directions @ solved
-        explained = self.design_transposed @ (self.design @ layout.scale(factors, spherical).T)
-        unexplained = directions @ self.design_cross - explained.T
-        by_determinant = layout.split(self.Z.T @ layout.times_blocks(Z, self.cells, cholesky.inverse()))
-        by_factors = [
-            2 * (part - np.tensordot(unexplained[:, at], spherical[:, at], ((0, 1), (0, 1))))
-            for part, at in zip(by_determinant, layout.positions, strict=True)
-        ]
-        spread = self.basis @ root.T
-        return Evaluation(
-            deviance=deviance,
-            beta=self.basis @ (shift + self.rough),
-            dispersion=variance,
-            effects=layout.scale(factors, combination @ solved),
-            by_beta=np.linalg.solve(self.basis.T, -2 * (schur @ combination)[:p] / variance),
-            by_factors=by_factors,
+        forms = directions[0 if self.reml else p :].copy()
+        forms[-1] /= math.sqrt(variance)
+        half, effects = self.Z.T @ layout.times_blocks(Z, self.cells, cholesky.inverse()), np.empty(layout.size)
+        kernels.quadratic_gradient(
+            self.places, L, self.Z, self.index, forms @ solved, forms @ self.design_cross, effects, half
+        )
+        return _Point(
+            deviance=deviance + residual / variance + dof * math.log(2 * math.pi * variance),
+            by_factor=2 * half,
             by_log_dispersion=dof - residual / variance,
-            covariance=variance * spread @ spread.T,
+            variance=variance,
+            effects=effects * math.sqrt(variance),
+            schur=schur,
+            directions=directions,
+        )
+
+    def evaluate(self, beta: Floats | None, factors: Sequence[Floats], dispersion: float | None) -> Evaluation | None:
+        shift = None if beta is None else np.linalg.solve(self.basis, beta) - self.rough
+        if (found := self.at(self.layout.combine(factors), shift, dispersion)) is None:
+            return None
+        spread, combination = self.basis @ found.directions[:-1, :-1].T, found.directions[-1]
+        return Evaluation(
+            deviance=found.deviance,
+            beta=self.basis @ (self.rough - combination[:-1]),
+            dispersion=found.variance,
+            effects=found.effects,
+            by_beta=np.linalg.solve(self.basis.T, -2 * (found.schur @ combination)[:-1] / found.variance),
+            by_factors=self.layout.split(found.by_factor),
+            by_log_dispersion=found.by_log_dispersion,
+            covariance=found.variance * spread @ spread.T,
         )

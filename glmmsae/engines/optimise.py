@@ -8,6 +8,7 @@ import numpy as np
 from glmmsae.runtime.arrays import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # an infinite value marks a point outside the domain
+GiveUp = Callable[[Floats, float], bool]
 
 _TOLERANCE = 1e-11  # on g' H^-1 g: twice the squared distance to the minimum, in standard errors
 _ACCEPTABLE = 1e-5  # the same, where rounding stops further progress
@@ -40,19 +41,19 @@ def inverse_metric(hessian: Floats) -> Floats:
 
 
 def descend(
-    objective: Objective, x: Floats, value: float, gradient: Floats, hessian: Floats, max_steps: int = 200
+    objective: Objective, x: Floats, value: float, gradient: Floats, hessian: Floats, give_up: GiveUp | None
 ) -> tuple[Floats, float, Floats, float]:
     """BFGS from a guess at the Hessian. Returns the point, value, gradient and last decrement.
 
     scipy's BFGS is not used: it stops on the gradient's size, which depends on units, and fails at infinite values.
     """
     inverse, decrement = inverse_metric(hessian), np.inf
-    for _ in range(max_steps):
+    for _ in range(200):
         step = -inverse @ gradient
         decrement = float(-step @ gradient)
         if not decrement > _TOLERANCE:
             break
-        length = min(1.0, float(np.min(np.maximum(1.0, np.abs(x)) / (np.abs(step) + 1e-300))))
+        length = min(1.0, 1 / float((np.abs(step) / np.maximum(1.0, np.abs(x))).max()))
         for _ in range(25):
             trial_value, trial_gradient = objective(x + length * step)
             if trial_value <= value - 1e-4 * length * decrement + 1e-13 * abs(value):
@@ -69,16 +70,18 @@ def descend(
         if (seen := step @ change) > 1e-10 * length * decrement:
             image = inverse @ change
             inverse = (
-                inverse + (np.outer(step, step * (1 + change @ image / seen) - image) - np.outer(image, step)) / seen
+                inverse + (step[:, None] * (step * (1 + change @ image / seen) - image) - image[:, None] * step) / seen
             )
         stalled = trial_value >= value and decrement < _ACCEPTABLE * 1e-3
         x, value, gradient = x + step, trial_value, trial_gradient
-        if stalled:
+        if stalled or (give_up is not None and give_up(x, value)):
             break
     return x, value, gradient, decrement
 
 
-def minimise(objective: Objective, x: Floats, leading: Floats | None = None, step: float = 1e-6) -> Minimum:
+def minimise(
+    objective: Objective, x: Floats, leading: Floats | None = None, step: float = 1e-6, give_up: GiveUp | None = None
+) -> Minimum:
     """`leading` approximates the Hessian's first rows and columns, which saves differencing them at the start.
 
     Parameters should be of order one. Convergence is judged with the true Hessian, which also reveals saddle points.
@@ -92,7 +95,9 @@ def minimise(objective: Objective, x: Floats, leading: Floats | None = None, ste
     hessian[:known, :known], hessian[:known, known:] = leading, hessian[known:, :known].T
     decrement = np.inf
     for _ in range(6):
-        x, value, gradient, _ = descend(objective, x, value, gradient, hessian)
+        x, value, gradient, _ = descend(objective, x, value, gradient, hessian, give_up)
+        if give_up is not None and give_up(x, value):
+            return Minimum(x, value, hessian, False)
         hessian = difference_hessian(objective, x, gradient, step * np.maximum(1, np.abs(x)))
         decrement = float(gradient @ inverse_metric(hessian) @ gradient)
         if (escape := _leave_saddle(objective, x, value, hessian)) is not None:

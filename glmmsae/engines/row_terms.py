@@ -7,7 +7,7 @@ import numpy as np
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.jit import assign, exp_in_place, helper, kernel, vector_log
 
-GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
+GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, INVERSE_GAUSSIAN = range(6)
 IDENTITY, LOG, INVERSE, SQRT, INVERSE_SQUARED, LOGIT, PROBIT, CLOGLOG, LOGLOG, CAUCHIT, LOGC = range(11)
 
 
@@ -56,6 +56,8 @@ def unit_variance(family: int, mean: float, rest: float, dispersion: float) -> t
         return mean + mean * mean / dispersion, 1.0 + 2.0 * mean / dispersion
     if family == GAMMA:
         return dispersion * mean * mean, 2.0 * dispersion * mean
+    if family == INVERSE_GAUSSIAN:
+        return dispersion * mean * mean * mean, 3.0 * dispersion * mean * mean
     return dispersion, 0.0
 
 
@@ -82,15 +84,17 @@ def row_terms(
     elif family == GAMMA:
         loglik = -(y / mean + math.log(mean)) / dispersion
     else:
-        loglik = -0.5 * residual * residual / dispersion
+        loglik = -0.5 * residual * residual / (dispersion * (1.0 if family == GAUSSIAN else mean * mean * y))
     variance, variance_slope = unit_variance(family, mean, rest, dispersion)
     gain = slope / variance
     gain_slope = curve / variance - gain * gain * variance_slope
     observed = slope * gain - residual * gain_slope
     information, information_slope = slope * gain, curve * gain + slope * gain_slope
-    if family == GAMMA or (family == GAUSSIAN and link != IDENTITY):
+    if family >= GAMMA or (family == GAUSSIAN and link != IDENTITY):
         # With these power links and variances, the gain is a power of the mean.
-        exponent = 2.0 * curve * mean / (slope * slope) - (3.0 if family == GAMMA else 1.0)
+        exponent = 2.0 * curve * mean / (slope * slope) - (
+            1.0 if family == GAUSSIAN else 3.0 if family == GAMMA else 4.0
+        )
         information = observed
         information_slope += gain_slope * slope * (1.0 - residual * exponent / mean)
     return (

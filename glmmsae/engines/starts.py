@@ -30,5 +30,6 @@ def first_guess(inputs: Inputs, response: Response) -> tuple[Floats, float, floa
     beta = inputs.basis @ (X.mean(axis=0) * (level - inputs.offset.mean()))
     spread = np.mean(weights * (y - mean) ** 2)
     dispersion = {"gaussian": spread / 2, "gamma": min(spread / mean**2 / 2, 1.0), "negative_binomial": 2.0}
+    dispersion["inverse_gaussian"] = dispersion["gamma"] / mean
     unit = 1.0 if family.accepts_any_predictor else abs(level) / 2
     return beta, family.fixed_size or dispersion.get(family.name, 1.0), unit

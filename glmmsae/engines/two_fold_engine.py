@@ -1,12 +1,13 @@
 """The engine for two nested intercepts in a Gaussian, binomial or Poisson model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from glmmsae.engines.batch_optimise import Minima, difference_hessian, minimise_batch
-from glmmsae.engines.general_engine import RESTART_ROWS, GeneralEngine, without_flat_directions
+from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
+from glmmsae.engines.general_engine import RESTART_ROWS, GeneralEngine
 from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Inputs, Solution, positive_inverse
 from glmmsae.engines.nesting import Nest
 from glmmsae.engines.optimise import inverse_metric
@@ -89,10 +90,10 @@ class TwoFoldEngine:
             clusters, areas = found.cluster_effects[0], found.area_effects[0]
         else:
             beta, dispersion, loglik = x[:p], 1.0, response.constant - objective(x[None], _FIRST)[0][0] / 2
-            covariance = 2 * basis @ positive_inverse(without_flat_directions(hessian, p)) @ basis.T
+            covariance = None
             modes = np.split(objective.modes[0], [len(self.nest.clusters)])
             clusters, areas = modes[0] * x[p], modes[1] * x[p + 1]
-        return Solution(
+        solution = Solution(
             beta=basis @ beta,
             factors=tuple(np.array([[sd / np.sqrt(self.unit)]]) for sd in x[p:]),
             dispersion=float(dispersion),
@@ -101,6 +102,10 @@ class TwoFoldEngine:
             converged=True,
             covariance=covariance,
         )
+        if self.inputs.family.is_linear:
+            return solution
+        information = without_flat_directions(hessian, p) / 2
+        return replace(solution, covariance=covariance_from(information, self.inputs, response.weights, solution))
 
     def metric_at(self, y: Floats, solution: Solution) -> tuple[Floats, Floats]:
         """The start and the inverse Hessian for `refit`."""

@@ -1,21 +1,22 @@
 """A formula and a frame to the arrays of a model, and the same arrays for new data."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmsae.errors import AliasedColumnsWarning, DroppedRowsWarning, InputError, listing, warn
-from glmmsae.formula.evaluation import Evaluator
-from glmmsae.formula.functions import Memory, cross
+from glmmsae.formula.arguments import Memory
+from glmmsae.formula.evaluation import Evaluator, expression_of, numbers_given
+from glmmsae.formula.factors import cross
 from glmmsae.formula.matrix import MatrixRecipe, plan_matrix
 from glmmsae.formula.syntax import Name, Node, column_names, deparse, parse
-from glmmsae.formula.terms import Bar, Formula, Term, read_formula
+from glmmsae.formula.terms import Bar, Formula, Term, Terms, read_formula
 from glmmsae.formula.values import Factor, Logical, Numeric, Value, missing, numbers_of, take
-from glmmsae.io.labels import match_labels
+from glmmsae.io.labels import match_labels, warn_of_twins
 from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 
@@ -53,7 +54,10 @@ class Design:
     kept: Ints  # the recipe's columns that are not aliased
     memories: dict[Node, Memory]
     offset_argument: str | Floats | None
+    values: Mapping[Node, Value]  # of each variable, in the rows used
+    contrasts: Mapping[str, Any]
     names: list[str] = field(default_factory=list)
+    incomplete: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     left_out: Ints | None = None  # the rows of the subset that have a missing value or a weight of zero
 
     @property
@@ -73,7 +77,7 @@ class Design:
     @property
     def offsets(self) -> list[Node]:
         """The offsets that new data must supply."""
-        named = [Name(self.offset_argument)] if isinstance(self.offset_argument, str) else []
+        named = [expression_of(self.offset_argument, self.frame)] if isinstance(self.offset_argument, str) else []
         return [*self.formula.offsets, *named]
 
     def columns_read(self, *nodes: Node) -> list[str]:
@@ -89,35 +93,29 @@ class NewData:
         self.n_rows = len(frame)
         self.evaluator = Evaluator(frame, copy.copy(design.memories), where)
 
-    def _build(self, recipe: MatrixRecipe) -> Floats:
+    def columns(self, recipe: MatrixRecipe) -> Floats:
         values = {variable: self.evaluator.variable(variable) for variable in recipe.terms.variables}
         return recipe.build(values, self.n_rows, self.where)
 
-    def X(self) -> Floats:
-        design, full = self.design, self._build(self.design.recipe)
+    def X(self, refused: Callable[[Bools], str] | None = None) -> Floats:
+        """Rows whose mean the sample cannot estimate get a warning, or an error if `refused` can name any of them."""
+        design, full = self.design, self.columns(self.design.recipe)
         if full.shape[1] == len(design.kept):
             return full
-        self._check_estimable(full)
+        if (broken := undetermined(full, design.kept, design.memories)).any():
+            rows, names = broken.any(axis=1), listing(np.array(design.recipe.names)[broken.any(axis=0)].tolist())
+            need = f"need the coefficient {names}, which the sample cannot estimate"
+            if refused is None:
+                warn(
+                    f"{rows.sum():,} row(s) of {self.where} {need}; it is taken as zero. {_MERGE}",
+                    AliasedColumnsWarning,
+                )
+            elif areas := refused(rows):
+                raise InputError(f"In {self.where}, the area(s) {areas} {need}. {_MERGE}")
         return full.T[design.kept].T
 
-    def _check_estimable(self, full: Floats) -> None:
-        """A dropped column must repeat the kept ones here too, or the prediction depends on which one was dropped."""
-        design = self.design
-        dropped = np.setdiff1d(np.arange(full.shape[1]), design.kept)
-        relation = design.memories[_ALIASES]["relation"]
-        gap = np.abs(full[:, dropped] - full[:, design.kept] @ relation)
-        size = np.abs(full[:, design.kept]) @ np.abs(relation) + np.abs(full[:, dropped])
-        broken = gap > 1e-5 * size + 1e-8 * design.memories[_ALIASES]["scale"]
-        if broken.any():
-            names = [design.recipe.names[column] for column in dropped[broken.any(axis=0)]]
-            warn(
-                f"{broken.any(axis=1).sum():,} row(s) of {self.where} need the coefficient {listing(names)}, which the "
-                "sample cannot estimate; it is taken as zero. Simplify the model or merge levels.",
-                AliasedColumnsWarning,
-            )
-
     def Z(self, term: RandomTerm) -> Floats:
-        return self._build(term.recipe)
+        return self.columns(term.recipe)
 
     def offset(self) -> Floats:
         if isinstance(self.design.offset_argument, np.ndarray):
@@ -142,6 +140,37 @@ class NewData:
 _ALIASES = Name("")  # the key under which `memories` holds how dropped columns follow from kept ones
 
 
+_MERGE = "Simplify the model or merge levels."
+
+
+def undetermined(full: Floats, kept: Ints, memories: dict[Node, Memory]) -> Bools:
+    """Where a dropped column does not repeat the kept ones, so that a prediction depends on which was dropped."""
+    dropped, broken = np.setdiff1d(np.arange(full.shape[1]), kept), np.zeros(full.shape, dtype=bool)
+    if not len(dropped):
+        return broken
+    relation = memories[_ALIASES]["relation"]
+    gap = np.abs(full[:, dropped] - full[:, kept] @ relation)
+    size = np.abs(full[:, kept]) @ np.abs(relation) + np.abs(full[:, dropped])
+    broken[:, dropped] = gap > 1e-5 * size + 1e-8 * memories[_ALIASES]["scale"]
+    return broken
+
+
+def _require_estimable(
+    broken: Bools, recipe: MatrixRecipe, values: Mapping[Node, Value], observed: Any, labels: pd.Index
+) -> None:
+    if broken.any():
+        unseen = [
+            f"{deparse(node)} = {value.levels[code]}"
+            for node, value in values.items()
+            if isinstance(value, Factor)
+            for code in np.setdiff1d(value.codes, value.codes[observed])
+        ]
+        raise InputError(
+            f"The area(s) {listing(labels[broken.any(axis=1)])} cannot be estimated: no sampled area tells the effect "
+            f"of {listing(unseen or np.array(recipe.names)[broken.any(axis=0)].tolist())}. {_MERGE}"
+        )
+
+
 def _total_offset(nodes: list[Node], evaluator: Evaluator) -> Floats:
     total = np.zeros(len(evaluator.frame))
     for node in nodes:
@@ -162,7 +191,9 @@ def build_design(
     contrasts: Mapping[str, Any] | None = None,
     allow_missing_response: bool = False,
     usable: Bools | None = None,
+    estimable: bool = False,
 ) -> Design:
+    """With `estimable`, the rows that have a response must determine the mean of those that have none."""
     formula = read_formula(text, [column for column in frame.columns if isinstance(column, str)])
     if formula.response is None:
         raise InputError(f"The formula {text!r} has no response on the left of '~'.")
@@ -174,7 +205,7 @@ def build_design(
     values = {node: evaluator.variable(node) for node in nodes}
     groups = {part: evaluator.factor(part) for bar in formula.bars for part in bar.grouping}
     given = {
-        name: numbers_of(source, frame, name)
+        name: numbers_given(source, frame, name, evaluator.memories)
         for name, source in (("weights", weights), ("offset", offset))
         if source is not None
     }
@@ -192,12 +223,22 @@ def build_design(
     n_rows = int(keep.sum())
 
     values = {node: take(value, rows) for node, value in values.items()}
+    for node, value in (groups | values).items():
+        if isinstance(value, Factor) and isinstance(node, Name) and value.labels and isinstance(value.labels[-1], str):
+            warn_of_twins(value.labels, node.name)
     recipe = plan_matrix(formula.fixed, values, _checked_contrasts(contrasts, values))
     X = recipe.build(values, n_rows, "the data")
     observed = ~missing(values[formula.response]) if allow_missing_response else slice(None)
-    kept = _drop_aliased(X[observed], recipe, evaluator.memories)
+    kept = independent_columns(X[observed], recipe, evaluator.memories)
+    if len(kept) < X.shape[1]:
+        if estimable:
+            _require_estimable(undetermined(X, kept, evaluator.memories), recipe, values, observed, frame.index)
+        dropped = listing(name for column, name in enumerate(recipe.names) if column not in kept)
+        warn(f"The model matrix is rank deficient: dropped the aliased column(s) {dropped}.", AliasedColumnsWarning)
     terms = [
-        _random_term(bar, values, [groups[part].take(rows) for part in bar.grouping], contrasts) for bar in formula.bars
+        term
+        for bar in formula.bars
+        for term in _separated(_random_term(bar, values, [groups[part].take(rows) for part in bar.grouping], contrasts))
     ]
     names = recipe.names
     return Design(
@@ -213,7 +254,10 @@ def build_design(
         kept=kept,
         memories=evaluator.memories,
         offset_argument=offset if offset is None or isinstance(offset, str) else given["offset"],
+        values=values,
+        contrasts=contrasts or {},
         names=[names[column] for column in kept],
+        incomplete=np.flatnonzero(chosen & ~keep),
         left_out=np.flatnonzero(wanted & ~keep),
     )
 
@@ -236,7 +280,7 @@ def _subset(subset: Any, evaluator: Evaluator) -> Bools:
         value = evaluator.variable(parse(subset))
         if isinstance(value, Logical):
             return value.values == 1
-    elif np.asarray(subset).dtype == bool:
+    elif pd.api.types.infer_dtype(np.ravel(subset), skipna=True) == "boolean":
         return numbers_of(subset, evaluator.frame, "subset") == 1
     raise InputError('subset must be one True or False per row, or a condition such as "age >= 18".')
 
@@ -292,7 +336,7 @@ def _complete_rows(checked: Mapping[str, Value], chosen: Bools, optional: str | 
     return keep
 
 
-def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory]) -> Ints:
+def independent_columns(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory]) -> Ints:
     """The columns that earlier ones do not span."""
     cross_product = X.T @ X
     scale = np.sqrt(np.diag(cross_product))
@@ -312,11 +356,6 @@ def _drop_aliased(X: Floats, recipe: MatrixRecipe, memories: dict[Node, Memory])
     if dropped:
         relation = np.linalg.lstsq(triangle[:, kept], triangle[:, dropped])[0] * scale[dropped] / scale[kept, None]
         memories[_ALIASES] = {"relation": relation, "scale": scale[dropped] / np.sqrt(len(X))}
-        warn(
-            "The model matrix is rank deficient: "
-            f"dropped the aliased column(s) {listing(recipe.names[j] for j in dropped)}.",
-            AliasedColumnsWarning,
-        )
     return np.array(kept, dtype=np.int64)
 
 
@@ -334,6 +373,20 @@ def _random_term(
     factor = cross(parts, ":")
     Z = recipe.build(values, len(factor.codes), "the data")
     return RandomTerm(bar=bar, recipe=recipe, Z=Z, factor=factor, parts=tuple(part.labels for part in parts))
+
+
+def _separated(term: RandomTerm) -> list[RandomTerm]:
+    if not term.bar.diagonal:
+        return [term]
+    return [
+        replace(
+            term,
+            bar=Bar(Terms((owner,) if owner else (), not owner), term.bar.grouping),
+            recipe=replace(term.recipe, chosen=slice(j, j + 1)) if owner else MatrixRecipe(Terms((), True), ()),
+            Z=term.Z[:, j : j + 1],
+        )
+        for j, owner in enumerate(term.recipe.owners)
+    ]
 
 
 def _in_lme4_order(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:

@@ -1,7 +1,10 @@
 """Evaluates a formula's variables on a frame. Only columns, operators and the listed functions are reachable."""
 
 import inspect
+import re
 from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
 from functools import cache
 from typing import Any
 
@@ -9,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.errors import InputError, listing, suggestion
-from glmmsae.formula.functions import FUNCTIONS, Memory, cross, numbers, single
-from glmmsae.formula.syntax import Call, Constant, Name, Node, Sum, children, deparse, walk
-from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, factor_of, missing, value_of
+from glmmsae.formula.arguments import Memory, numbers, single
+from glmmsae.formula.factors import cross
+from glmmsae.formula.functions import FUNCTIONS
+from glmmsae.formula.syntax import Call, Constant, Name, Node, Sum, children, deparse, parse, walk
+from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, factor_of, missing, numbers_of, value_of
 from glmmsae.io.frames import column_of
-from glmmsae.io.labels import collation_key, match_labels
+from glmmsae.io.labels import collation_key, has_names, label_text, labelled, match_labels
+from glmmsae.runtime.arrays import Floats
 
 _ARITHMETIC: dict[str, Any] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide},
@@ -23,8 +29,15 @@ _COMPARISONS: dict[str, Any] = {
     **{"==": np.equal, "!=": np.not_equal, "<": np.less},
     **{">": np.greater, "<=": np.less_equal, ">=": np.greater_equal},
 }
-_OPERATORS = {*_ARITHMETIC, *_COMPARISONS, "(", "!", "&", "|", ":", "%in%"}
-_BUILT_IN: dict[str, Node] = {"pi": Constant(np.pi), "T": Constant(True), "F": Constant(False)}
+_OPERATORS = {*_ARITHMETIC, *_COMPARISONS, "(", "!", "&", "|", ":", "%in%", "["}
+BUILT_IN: dict[str, Node] = {
+    "pi": Constant(np.pi),
+    "T": Constant(True),
+    "F": Constant(False),
+    "True": Constant(True),
+    "False": Constant(False),
+    "np.pi": Constant(np.pi),
+}
 _NAMESPACES = ("base::", "stats::", "splines::", "lme4::")
 _signature: Callable[..., inspect.Signature] = cache(inspect.signature)
 
@@ -87,21 +100,22 @@ class Evaluator:
         return self._values[node]
 
     def _column(self, name: str) -> Value:
-        if name in _BUILT_IN and self.memories.setdefault(Name(name), {"column": name in self.frame}) == {
+        if name in BUILT_IN and self.memories.setdefault(Name(name), {"column": name in self.frame}) == {
             "column": False
         }:
-            return self._evaluate(_BUILT_IN[name])
-        return value_of(column_of(self.frame, name, self.where), name)
+            return self._evaluate(BUILT_IN[name])
+        memory = self.memories.setdefault(Call("column", (Name(name),)), {})
+        value = value_of(column_of(self.frame, name, self.where), name, memory)
+        return _as_in_the_fit(value, memory.setdefault("labels", getattr(value, "labels", None)), name)
 
     def _apply(self, node: Call | Sum) -> Value:
         operands = [self._evaluate(child) for child in children(node)]
         try:
             if isinstance(node, Sum):
-                signed = [
-                    numbers(x) if sign == "+" else -numbers(x)
-                    for (sign, _), x in zip(node.parts, operands, strict=True)
-                ]
-                return Numeric(sum(signed[1:], signed[0]))
+                total = operands[0]
+                for (sign, _), operand in zip(node.parts[1:], operands[1:], strict=True):
+                    total = _arithmetic(_ARITHMETIC[sign], total, operand)
+                return total
             if node.function in _OPERATORS:
                 return self._operate(node, operands)
             return self._call(node, operands)
@@ -134,12 +148,11 @@ class Evaluator:
                 return first
             if operator == "!":
                 return Logical(1 - np.abs(np.sign(numbers(first))))
-            return Numeric(numbers(first) * (-1 if operator == "-" else 1))
+            return _arithmetic(np.multiply, first, _constant(-1.0 if operator == "-" else 1.0))
         if operator in _ARITHMETIC:
-            if any(numbers(operand).ndim > 1 for operand in operands):
-                raise InputError("arithmetic takes single columns")
-            values = _ARITHMETIC[operator](numbers(first), numbers(last))
-            return Numeric(np.where(missing(first) | missing(last), np.nan, values))
+            return _arithmetic(_ARITHMETIC[operator], first, last)
+        if operator == "[":
+            return _column_of(first, last)
         if operator in _COMPARISONS:
             left, right = self._comparable(node, first, last)
             return Logical(np.where(missing(first) | missing(last), np.nan, _COMPARISONS[operator](left, right)))
@@ -155,10 +168,13 @@ class Evaluator:
     def _comparable(self, node: Call, first: Value, last: Value) -> tuple[Any, Any]:
         """Numbers that compare as the operands do."""
         memory = self.memories.setdefault(node, {})
+        first, last = _beside(first, last), _beside(last, first)
         kinds = (isinstance(first, Factor), isinstance(last, Factor))
         if memory.setdefault("kinds", kinds) != kinds:
             raise InputError("it holds text in one data set and numbers in the other")
         if not any(kinds):
+            if all((np.abs(numbers(operand)) >= 2.0**53).any() for operand in (first, last)):
+                raise InputError("numbers of 16 digits or more cannot be compared exactly. Compare them as text")
             return numbers(first), numbers(last)
         factors = [as_factor(operand, "the operand") for operand in (first, last)]
         if node.function in ("==", "!=", "%in%"):
@@ -176,9 +192,50 @@ class Evaluator:
         return np.append(ranks[0], -1)[factors[0].codes], np.append(ranks[1], -1)[factors[1].codes]
 
 
+def _as_in_the_fit(value: Value, known: tuple[Any, ...] | None, name: str) -> Value:
+    """Where the fit's column or this one is labelled, the other may hold its codes or its names."""
+    if known is None:
+        return Numeric(codes) if isinstance(value, Factor) and (codes := value.value_codes) is not None else value
+    if getattr(value, "labels", None) is known or not (has_names(known) or has_names(getattr(value, "labels", ()))):
+        return value
+    factor = as_factor(value, name).take(slice(None))
+    pairs = zip(factor.labels, match_labels(factor.labels, known, name), strict=True)
+    # A new code keeps the kind of the others, so that arithmetic on the codes still works.
+    fresh = (lambda own: labelled(label_text(own), own)) if isinstance(value, Numeric) else (lambda own: own)
+    return replace(factor, labels=tuple(fresh(own) if at < 0 else known[at] for own, at in pairs))
+
+
+def _column_of(matrix: Value, which: Value) -> Value:
+    columns = numbers(matrix).reshape(len(numbers(matrix)), -1)
+    if not np.isin(numbers(which), np.arange(columns.shape[1]) + 1).all():
+        raise InputError(f"it has {columns.shape[1]} column(s)")
+    chosen = numbers(which).astype(np.int64) - 1
+    if len(chosen) == 1:
+        return Numeric(columns[:, chosen[0]])
+    return Numeric(columns[:, chosen], tuple(np.array(getattr(matrix, "suffixes", ("",)))[chosen].tolist()))
+
+
+def _arithmetic(function: Any, first: Value, last: Value) -> Value:
+    """A single column goes with each of a matrix's."""
+    left, right = numbers(first), numbers(last)
+    values = np.where(np.isnan(left.T) | np.isnan(right.T), np.nan, function(left.T, right.T)).T
+    return Numeric(values, getattr(first if left.ndim > 1 else last, "suffixes", ("",)))
+
+
 def _positions(factor: Factor, reference: Factor) -> Any:
     positions = match_labels(factor.labels, reference.labels, "the comparison")
     return np.where(positions < 0, -2, positions)
+
+
+def _beside(value: Value, other: Value) -> Value:
+    """Beside a number, a labelled value is its code. Beside a date, text is a date."""
+    if not isinstance(value, Factor) or not isinstance(other, Numeric):
+        return value
+    if other.exact is not None and other.exact.labels and isinstance(other.exact.labels[0], datetime):
+        days = FUNCTIONS["as.Date"](value)
+        in_seconds = np.nanmax(np.abs(other.values)) > 1e6
+        return Numeric(numbers(days) * (86400 if in_seconds else 1))
+    return value if (codes := value.value_codes) is None else Numeric(codes)
 
 
 def _length(value: Value) -> int:
@@ -199,3 +256,22 @@ def _sequence(first: Value, last: Value) -> Value:
         raise InputError("a sequence may have at most a million values")
     step = 1 if stop >= start else -1
     return Numeric(np.arange(start, stop + step / 2, step))
+
+
+def expression_of(text: str, frame: pd.DataFrame) -> Node:
+    """A column's name, or else an R expression."""
+    if text in frame.columns or not re.search(r"[-+*/^($\[`]", text):
+        return Name(text)
+    return parse(text)
+
+
+def numbers_given(
+    source: Any, frame: pd.DataFrame, argument: str, memories: dict[Node, Memory] | None = None
+) -> Floats:
+    """As `numbers_of`, but text may be an expression."""
+    if not isinstance(source, str) or (node := expression_of(source, frame)) == Name(source):
+        return numbers_of(source, frame, argument)
+    value = Evaluator(frame, {} if memories is None else memories).variable(node)
+    if isinstance(value, Factor) or value.values.ndim > 1:
+        raise InputError(f"{argument}={source!r} must give one number for each row.")
+    return np.array(value.values)

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,11 @@ import pandas as pd
 from glmmsae.errors import InputError, listing, require_choice
 from glmmsae.formula.syntax import Name, Node, deparse
 from glmmsae.formula.terms import Term, Terms
-from glmmsae.formula.values import Factor, Logical, Numeric, Value, as_factor, stray_words
+from glmmsae.formula.values import CONTRASTS, Factor, Logical, Numeric, Value, as_factor, stray_words
 from glmmsae.io.labels import match_labels
 from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Floats
 
-CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
 _DECORATED_NUMBER = re.compile(r"-?[$€£]\s?-?[\d., ]+|-?[\d., ]+\s?[%$€£]|-?\d[\d., ]*[.,]\d+")
 
 
@@ -69,6 +68,7 @@ class MatrixRecipe:
 
     terms: Terms
     codings: tuple[tuple[Coding, ...], ...]
+    chosen: slice = field(default_factory=lambda: slice(None))  # of the columns, in a part of a diag() term
 
     @property
     def names(self) -> list[str]:
@@ -76,7 +76,7 @@ class MatrixRecipe:
         for codings in self.codings:
             parts = [[deparse(coding.variable) + suffix for suffix in coding.suffixes] for coding in codings]
             names += [":".join(combination[::-1]) for combination in itertools.product(*parts[::-1])]
-        return names
+        return names[self.chosen]
 
     @property
     def owners(self) -> list[Term]:
@@ -84,7 +84,7 @@ class MatrixRecipe:
         owners: list[Term] = [()] * self.terms.intercept
         for term, codings in zip(self.terms.terms, self.codings, strict=True):
             owners += [term] * _width(codings)
-        return owners
+        return owners[self.chosen]
 
     def build(self, values: Mapping[Node, Value], n_rows: int, where: str) -> Floats:
         """The matrix, column-major. A row with a missing value holds NaN."""
@@ -107,7 +107,7 @@ class MatrixRecipe:
                 for column in combination[1:]:
                     matrix[position] *= column
                 position += 1
-        return matrix.T
+        return matrix[self.chosen].T
 
 
 def _width(codings: tuple[Coding, ...]) -> int:
@@ -143,7 +143,9 @@ def _factor_coding(variable: Node, value: Factor | Logical, reduced: bool, contr
         raise InputError(f"{name!r} has the single level {listing(factor.labels)}, so it has no effect. Remove it.")
     if isinstance(variable, Name) and factor.from_text:
         refuse_numbers_with_strays(factor, name)
-    chosen = contrasts.get(name, "poly" if factor.ordered else "treatment")
+    if factor.contrast is not None and not isinstance(factor.contrast, str) and name not in contrasts:
+        return _by_formulaic(variable, factor, reduced)
+    chosen = contrasts.get(name, factor.contrast or ("poly" if factor.ordered else "treatment"))
     if isinstance(chosen, str):
         chosen = chosen.removeprefix("contr.")
         require_choice(f"contrasts[{name!r}]", chosen, CONTRASTS)
@@ -153,6 +155,15 @@ def _factor_coding(variable: Node, value: Factor | Logical, reduced: bool, contr
         _named_contrast(chosen, factor, name) if isinstance(chosen, str) else _given(chosen, factor, name)
     )
     return Coding(variable, tuple(suffixes or map(str, range(1, matrix.shape[1] + 1))), factor.labels, matrix)
+
+
+def _by_formulaic(variable: Node, factor: Factor, reduced: bool) -> Coding:
+    levels, contrast = list(factor.levels), factor.contrast
+    if len(levels) > limits.DESIGN_COLUMNS:
+        return Coding(variable, factor.levels[reduced:], factor.labels)
+    pattern = contrast.get_factor_format(levels, reduced_rank=reduced)
+    names = [pattern.format(name="", field=field) for field in contrast.get_coding_column_names(levels, reduced)]
+    return Coding(variable, tuple(names), factor.labels, np.array(contrast.get_coding_matrix(levels, reduced), float))
 
 
 def refuse_numbers_with_strays(factor: Factor, name: str) -> None:
@@ -195,7 +206,10 @@ def _named_contrast(kind: str, factor: Factor, name: str) -> tuple[Floats, list[
 def _given(given: Any, factor: Factor, name: str) -> tuple[Floats, list[str]]:
     """A matrix with a row per level. A frame's rows are matched by label, and its columns name the coefficients."""
     matrix = np.array(given, dtype=np.float64).reshape(len(given), -1)
-    suffixes = []
+    suffixes, given = (
+        [],
+        given.to_frame(0).set_axis(pd.RangeIndex(1), axis=1) if isinstance(given, pd.Series) else given,
+    )
     if isinstance(given, pd.DataFrame):
         suffixes = [] if isinstance(given.columns, pd.RangeIndex) else [str(column) for column in given.columns]
         if not isinstance(given.index, pd.RangeIndex):

@@ -20,6 +20,11 @@ class Constant:
 
 
 @dataclass(frozen=True)
+class Symbol(Constant):
+    """An argument that names a function or a contrast, and so is no column."""
+
+
+@dataclass(frozen=True)
 class Call:
     """A function call, an operator or a pair of brackets, which is the function "("."""
 
@@ -40,10 +45,10 @@ Node = Name | Constant | Call | Sum
 _TOKEN = re.compile(
     r"""(?P<space>\s+|\#[^\n]*)
       | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?)
-      | (?P<name>(?:[^\W\d_]|\.)[\w.]*(?:::[\w.]+)?)
+      | (?P<name>(?:[^\W\d]|\.)[\w.]*(?:::[\w.]+)?)
       | (?P<quoted>`(?:[^`\\]|\\.)+`)
       | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<operator>%in%|%%|%/%|\|\||&&|[<>=!]=|\*\*|[-+*/^:~|&!<>(),=])""",
+      | (?P<operator>%in%|%%|%/%|\|\||&&|[<>=!]=|\*\*|[-+*/^:~|&!<>(),=$\[\]{}])""",
     re.VERBOSE,
 )
 _PRECEDENCE = {
@@ -54,6 +59,7 @@ _PRECEDENCE = {
 _PREFIX_PRECEDENCE = {"~": 1, "!": 4, "-": 10, "+": 10}
 _UNSPACED = {"^", ":", "/", "%%", "%/%"}
 _CONSTANTS: dict[str, float | bool | None] = {"TRUE": True, "FALSE": False, "NA": None, "Inf": float("inf")}
+_NAMING = ("FUN", "contr", "contrasts")
 _SYNTACTIC = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
 
 
@@ -62,12 +68,12 @@ class _Parser:
         self.text = text
         self.tokens: list[tuple[str, str, int]] = []
         self.index = 0
+        self.frame: str | None = None  # the d of d$x
         position = 0
         while position < len(text):
             match = _TOKEN.match(text, position)
             if match is None:
-                hint = " Write the column's name alone, without the data frame." if text[position] in "$[" else ""
-                self.fail(f"unexpected {text[position]!r}", position, hint or " Put unusual names in `backticks`.")
+                self.fail(f"unexpected {text[position]!r}", position, " Put unusual names in `backticks`.")
             if match.lastgroup != "space":
                 self.tokens.append((str(match.lastgroup), "^" if match[0] == "**" else match[0], position))
             position = match.end()
@@ -92,6 +98,8 @@ class _Parser:
 
     def expression(self, above: int, depth: int) -> Node:
         left = self.operand(depth)
+        while self.operator() in ("$", "["):
+            left = self.indexed(left, depth := depth + 1)
         while _PRECEDENCE.get(operator := self.operator(), 0) > above:
             depth += 1
             if operator in "+-":
@@ -106,11 +114,33 @@ class _Parser:
                 left = Call(operator, (left, self.expression(binds, depth)))
         return left
 
+    def indexed(self, whole: Node, depth: int) -> Node:
+        """d$x, d[["x"]] and d[, "x"] are the data's column x, and m[, 1] is a matrix's first."""
+        opening, position = self.tokens[self.index][1:]
+        self.index += 1
+        if opening == "$":
+            part = self.operand(depth)
+            part = Constant(part.name) if isinstance(part, Name) else part
+        else:
+            inner = self.operator() if self.operator() in ("[", ",") else ""
+            self.index += bool(inner)
+            part = self.expression(0, depth)
+            for _ in range(1 + (inner == "[")):
+                self.expect("]")
+            if inner == "," and not (isinstance(part, Constant) and isinstance(part.value, str)):
+                return Call("[", (whole, part))
+        if not (isinstance(whole, Name) and isinstance(part, Constant) and isinstance(part.value, str)):
+            self.fail("only a column can be picked, as in d$x or scale(x)[, 1]", position)
+        if self.frame not in (None, whole.name):
+            self.fail(f"it reads from both {self.frame} and {whole.name}", position, " Merge them into one frame.")
+        self.frame = whole.name
+        return Name(part.value)
+
     def operand(self, depth: int) -> Node:
         if depth > limits.FORMULA_DEPTH:
             raise InputError(f"The formula is nested too deeply: the limit is {limits.FORMULA_DEPTH} levels.")
         kind, token, _ = self.tokens[self.index]
-        if kind == "end" or (kind == "operator" and token != "(" and token not in _PREFIX_PRECEDENCE):
+        if kind == "end" or (kind == "operator" and token not in "([{" and token not in _PREFIX_PRECEDENCE):
             self.unexpected("a column, number or function")
         self.index += 1
         if kind == "number":
@@ -121,20 +151,23 @@ class _Parser:
             if self.operator() == "(":
                 return self.call(token, depth + 1)
             return Constant(_CONSTANTS[token]) if token in _CONSTANTS else Name(token)
+        if token in "[{":  # formulaic's list, and its brackets for arithmetic
+            self.index -= 1
+            return self.call("c" if token == "[" else "I", depth + 1, token + {"[": "]", "{": "}"}[token])
         if token != "(":
             return Call(token, (self.expression(_PREFIX_PRECEDENCE[token], depth + 1),))
         inner = self.expression(0, depth + 1)
         self.expect(")")
         return Call("(", (inner,))
 
-    def call(self, function: str, depth: int) -> Call:
+    def call(self, function: str, depth: int, brackets: str = "()") -> Node:
         arguments: list[Node] = []
         keywords: list[tuple[str, Node]] = []
-        self.expect("(")
-        while self.operator() != ")":
+        self.expect(brackets[0])
+        while self.operator() != brackets[1]:
             if arguments or keywords:
                 if self.operator() != ",":
-                    self.unexpected("',' or ')'")
+                    self.unexpected(f"',' or {brackets[1]!r}")
                 self.index += 1
             if self.operator(1) == "=":
                 kind, keyword, _ = self.tokens[self.index]
@@ -143,6 +176,11 @@ class _Parser:
             else:
                 arguments.append(self.expression(0, depth))
         self.index += 1
+        if function == "Q" and len(arguments) == 1 and isinstance(name := getattr(arguments[0], "value", 0), str):
+            return Name(name)
+        if function == "C" and len(arguments) > 1:
+            arguments[1] = Symbol(deparse(arguments[1]))
+        keywords = [(key, Symbol(deparse(node)) if key in _NAMING else node) for key, node in keywords]
         return Call(function, tuple(arguments), tuple(keywords))
 
 
@@ -184,6 +222,10 @@ def deparse(node: Node) -> str:
     match node:
         case Name(name):
             return quote_name(name)
+        case Symbol(text):
+            return str(text)
+        case Call("[", (whole, part)):
+            return f"{deparse(whole)}[, {deparse(part)}]"
         case Constant(None):
             return "NA"
         case Constant(bool(value)):

@@ -1,7 +1,7 @@
 """The model algebra of R and lme4: a syntax tree to fixed terms, offsets and random terms."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from glmmsae.errors import InputError
 from glmmsae.formula.syntax import Call, Constant, Name, Node, Sum, column_names, deparse, parse, substitute
@@ -9,6 +9,7 @@ from glmmsae.runtime import limits
 
 Term = tuple[Node, ...]
 _Expansion = list[frozenset[int]]
+_STRUCTURES = ("us", "diag", "cs", "ar1", "homdiag", "homcs", "toep", "ou", "exp", "gau", "mat", "rr")
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,14 @@ class Bar:
 
     effects: Terms
     grouping: Term
+    diagonal: bool = False  # lme4's diag(): each column has an effect of its own
 
     @property
     def name(self) -> str:
         return ":".join(part.name if isinstance(part, Name) else deparse(part) for part in self.grouping)
 
     def text(self) -> str:
-        return f"({self.effects.text()} | {term_label(self.grouping)})"
+        return "diag" * self.diagonal + f"({self.effects.text()} | {term_label(self.grouping)})"
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ def term_label(term: Term) -> str:
 
 
 def _is_bar(node: Node) -> bool:
-    return isinstance(node, Call) and node.function in ("|", "||")
+    return isinstance(node, Call) and (node.function in ("|", "||") or _is_structured(node))
+
+
+def _is_structured(node: Call) -> bool:
+    return node.function.removeprefix("lme4::") in _STRUCTURES and bool(node.arguments) and _is_bar(node.arguments[0])
 
 
 def _is_offset(node: Node) -> bool:
@@ -166,6 +172,14 @@ def _groupings(node: Node) -> list[Term]:
 
 def _bars(node: Node) -> list[Bar]:
     assert isinstance(node, Call)
+    if _is_structured(node):
+        kind = node.function.removeprefix("lme4::")
+        if kind not in ("us", "diag") or node.arguments[1:] or set(node.keywords) - {("hom", Constant(False))}:
+            raise InputError(
+                f"{deparse(node)} asks for a structured covariance, which is not supported. Use (x|g) or us(x|g) for a "
+                "free one, or diag(x|g) for independent effects with their own variances."
+            )
+        return [replace(bar, diagonal=kind == "diag") for bar in _bars(node.arguments[0])]
     expander = _Expander(())
     terms = expander.terms(node.arguments[0])
     if any(_is_bar(variable) or _is_offset(variable) for term in terms for variable in term):
@@ -191,7 +205,7 @@ def _sides(text: str) -> tuple[Node | None, Node]:
 
 
 def _interpret(response: Node | None, right: Node, columns: Sequence[str]) -> Formula:
-    if _is_bar(right):
+    if isinstance(right, Call) and right.function in ("|", "||"):
         raise InputError(f"Put brackets around the random term in {deparse(right)!r}, as in (1|area).")
     used = [] if response is None else column_names(response)
     expander = _Expander([column for column in columns if column not in used])

@@ -1,66 +1,68 @@
 """How a text table was saved: its encoding, its delimiter, and where its header is."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from glmmsae.errors import DataWarning, InputError, warn
 from glmmsae.io.text_columns import MISSING, looks_numeric
 
 Row = Sequence[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def encoding_of(content: bytes, name: str) -> str:
-    """`content` may be the start of a file."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if max(even, odd) > 3 * min(even, odd) and even + odd > len(content[:2000]) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    if even + odd:
-        raise InputError(f"{name} is not a text table. If it has another format, give it that format's extension.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(content)
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        word = re.search(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*", content[max(0, error.start - 40) : error.start + 40])
-    if re.search(rb"\xc3[\x80-\xbf]", content):  # an accented letter in UTF-8
-        raise InputError(f"{name} is UTF-8, except for a byte in line {line}. Correct it, or name the encoding.")
-    shown = word.group().decode("cp1252", "replace") if word else ""
-    # Western European words have few accents in a row; Cyrillic, Greek and Asian text has nothing else.
-    if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
-        raise InputError(
-            f"{name} is not UTF-8, and line {line} does not read as Western European text either ({shown!r}). "
-            "Save it as UTF-8, or name its encoding, such as cp1251."
-        )
-    warn(
-        f"{name} is not UTF-8, so it was read as Windows-1252: line {line} has {shown!r}. "
-        "If that is wrong, name the encoding.",
-        DataWarning,
-    )
-    return "cp1252"
+class Decoder:
+    """Cells were read as UTF-8, with other bytes kept. Those of the columns in use decide the encoding."""
 
+    def __init__(self, name: str, encoding: str | None) -> None:
+        self.name, self.encoding = name, encoding
+        self.has_utf8 = False
+        self.first_other: int | None = None
 
-def decode(content: bytes, encoding: str, name: str, partial: bool = False) -> str:
-    try:
-        return codecs.getincrementaldecoder(encoding)().decode(content, not partial).lstrip("\ufeff").rstrip("\x1a")
-    except (LookupError, UnicodeError) as error:
-        raise InputError(f"{name} cannot be read as {encoding}: {error}.") from error
+    def guess(self, cell: str) -> str:
+        return cell.encode("utf-8", "surrogateescape").decode("cp1252", "replace") if _UNDECODED.search(cell) else cell
+
+    def note_utf8(self) -> None:
+        self.has_utf8 = True
+        if self.first_other is not None:
+            raise InputError(
+                f"{self.name} is UTF-8, except for a byte in line {self.first_other}. Correct it, or name the encoding."
+            )
+
+    def text(self, cell: str, line: int) -> str:
+        if cell.isascii():
+            return cell
+        if not _UNDECODED.search(cell):
+            self.note_utf8()
+            return cell
+        content, shown, is_first = cell.encode("utf-8", "surrogateescape"), self.guess(cell), self.first_other is None
+        if self.encoding is not None:
+            raise InputError(f"{self.name} cannot be read as {self.encoding}: see line {line}.")
+        self.first_other = self.first_other or line
+        if self.has_utf8 or re.search(rb"\xc3[\x80-\xbf]", content):
+            self.note_utf8()
+        # Western European words have few accents in a row; Cyrillic, Greek and Asian text has nothing else.
+        if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", content):
+            raise InputError(
+                f"{self.name} is not UTF-8, and line {line} does not read as Western European text either ({shown!r}). "
+                "Save it as UTF-8, or name its encoding, such as cp1251."
+            )
+        if is_first:
+            warn(
+                f"{self.name} is not UTF-8, so it was read as Windows-1252: line {line} has {shown!r}. "
+                "If that is wrong, name the encoding.",
+                DataWarning,
+            )
+        return shown
+
+    def column(self, cells: list[str], lines: Any) -> list[str]:
+        return cells if "".join(cells).isascii() else list(map(self.text, cells, lines.tolist()))
 
 
 def split_rows(text: str, delimiter: str, name: str, limit: int | None = None) -> list[list[str]]:
@@ -78,12 +80,14 @@ def delimiter_of(text: str, name: str) -> str:
     if declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text):
         return declared.group(1)
 
+    text = text[: text.find("\n", 100_000) + 1 or None]
+
     def agreement(delimiter: str) -> int:
-        widths = Counter(len(row) for row in split_rows(text[:100_000], delimiter, name, _SAMPLE_ROWS) if len(row) > 1)
+        widths = Counter(len(row) for row in split_rows(text, delimiter, name, SAMPLE_ROWS) if len(row) > 1)
         return max(widths.values(), default=0)
 
     best = max("\t;|,", key=agreement)
-    lines = sum(1 for line in text[:100_000].splitlines()[:_SAMPLE_ROWS] if line.strip())
+    lines = sum(1 for line in text.splitlines()[:SAMPLE_ROWS] if line.strip())
     return " " if agreement(best) < lines / 2 and agreement(" ") == lines else best if agreement(best) else ","
 
 
@@ -94,7 +98,7 @@ def _filled(row: Row) -> int:
 def header_position(rows: Sequence[Row], name: str) -> int:
     """Rows above it are titles and notes."""
     start = [
-        (at, row) for at, row in enumerate(rows[:_SAMPLE_ROWS]) if _filled(row) and not re.match(r"sep=.?$", row[0])
+        (at, row) for at, row in enumerate(rows[:SAMPLE_ROWS]) if _filled(row) and not re.match(r"sep=.?$", row[0])
     ]
     if not start:
         raise InputError(f"{name} is empty.")
@@ -121,13 +125,9 @@ def header_position(rows: Sequence[Row], name: str) -> int:
 def column_names(header: Row, body: Sequence[Row], name: str) -> list[str]:
     """Unnamed columns get an empty name."""
     names = [cell.strip().strip("\ufeff") for cell in header]
-    rows = [row for row in body[:_SAMPLE_ROWS] if _filled(row)]
+    rows = [row for row in body[:SAMPLE_ROWS] if _filled(row)]
     if rows and all(len(row) == len(names) + 1 for row in rows) and any(row[-1].strip() for row in rows):
         names.insert(0, "")  # R's write.table leaves its row names unnamed
-    if repeated := [item for item, count in Counter(names).items() if item and count > 1]:
-        raise InputError(
-            f"The header of {name} has {repeated[0]!r} more than once. Rename one, or add a header if there is none."
-        )
     if all(looks_numeric(item) for item in names if item):
         raise InputError(f"{name} has no header: its first row holds only numbers. Add a row of column names.")
     return names

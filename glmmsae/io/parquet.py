@@ -1,41 +1,17 @@
 """Reads Parquet files and folders in chunks."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 
-from glmmsae.errors import InputError, listing, optional_module, suggestion
+from glmmsae.errors import InputError, listing, optional_module
 from glmmsae.io.formats import format_of
+from glmmsae.io.frames import from_arrow
+from glmmsae.io.grid import Options
 from glmmsae.io.text_columns import ColumnReader
-
-
-def require_columns(wanted: Iterable[str], present: Collection[str], name: str) -> None:
-    if absent := [column for column in wanted if column not in present]:
-        raise InputError(f"There is no column {absent[0]!r} in {name}. {suggestion(absent[0], present)}")
-
-
-def regrouped(batches: Iterable[Any], rows: int) -> Iterator[pd.DataFrame]:
-    """Frames of about `rows` rows, numbered through the whole file."""
-    import pyarrow
-
-    waiting: list[Any] = []
-    done = 0
-
-    def flush() -> pd.DataFrame:
-        table = pyarrow.concat_tables(waiting, promote_options="permissive")
-        waiting.clear()
-        return table.to_pandas(ignore_metadata=True).set_axis(pd.RangeIndex(done, done + len(table)))
-
-    for batch in batches:
-        if waiting and sum(map(len, waiting)) + len(batch) > rows:
-            yield (frame := flush())
-            done += len(frame)
-        waiting.append(pyarrow.table(batch))
-    if waiting:
-        yield flush()
 
 
 def _parquet_files(path: Path) -> list[Path]:
@@ -54,17 +30,15 @@ def _parquet_files(path: Path) -> list[Path]:
     return visible
 
 
-def parquet_chunks(
-    path: Path, columns: list[str] | None, text: Collection[str], rows: int, optional: Collection[str] = ()
-) -> Iterator[pd.DataFrame]:
-    """Folders named key=value give a column, as Spark and pyarrow write them."""
+def parquet_frames(path: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    """Folders named key=value give a column, as Spark and pyarrow write them. Parts may differ in their types."""
     parquet, arrow = (optional_module(name, "parquet", "Reading Parquet") for name in ("pyarrow.parquet", "pyarrow"))
     files = _parquet_files(path)
     folders = [file.relative_to(path).parent.parts for file in files]
     keys = [
         {key: unquote(value) for key, sign, value in (part.partition("=") for part in own) if sign} for own in folders
     ]
-    reader = ColumnReader(path.name, ".", None, text)
+    reader = ColumnReader(path.name, ".", None, [*(options.labels or ()), *options.text])
     typed = {
         name: arrow.array(
             reader.read(name, [own.get(name, "").replace("__HIVE_DEFAULT_PARTITION__", "") for own in keys]),
@@ -73,23 +47,33 @@ def parquet_chunks(
         for name in keys[0]
     }
 
-    def batches() -> Iterator[Any]:
-        for at, file in enumerate(files):
-            with parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False) as source:
-                stored = [name for name in source.schema_arrow.names if not name.startswith("__index_level_")]
-                wanted = list(dict.fromkeys([*stored, *typed])) if columns is None else columns
-                wanted = wanted + [name for name in optional if name in stored or name in typed]
-                require_columns(wanted, [*stored, *typed], file.name)
-                own = [name for name in wanted if name in stored]
-                empty = [source.schema_arrow.empty_table().select(own)] * (
-                    source.metadata.num_rows == 0 and len(files) == 1
-                )
-                for batch in empty or source.iter_batches(min(rows, 1 << 16), columns=own):
-                    yield arrow.table(
-                        {
-                            name: batch[name] if name in stored else arrow.repeat(typed[name][at], len(batch))
-                            for name in wanted
-                        }
-                    )
+    waiting: list[Any] = []
+    done = 0
 
-    return regrouped(batches(), rows)
+    def flush() -> pd.DataFrame:
+        table = arrow.concat_tables(waiting)
+        waiting.clear()
+        columns = {name: from_arrow(table[name]) for name in table.column_names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(done, done + len(table)), copy=False)
+
+    for at, file in enumerate(files):
+        with parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False) as source:
+            stored = [name for name in source.schema_arrow.names if not name.startswith("__index_level_")]
+            wanted = options.chosen(list(dict.fromkeys([*stored, *typed])), file.name)
+            own = [name for name in wanted if name in stored]
+            empty = [source.schema_arrow.empty_table().select(own)] * (
+                source.metadata.num_rows == 0 and len(files) == 1
+            )
+            for batch in empty or source.iter_batches(min(rows, 1 << 16), columns=own):
+                table = arrow.table(
+                    {
+                        name: batch[name] if name in stored else arrow.repeat(typed[name][at], len(batch))
+                        for name in wanted
+                    }
+                )
+                if waiting and (sum(map(len, waiting)) + len(table) > rows or table.schema != waiting[0].schema):
+                    yield (frame := flush())
+                    done += len(frame)
+                waiting.append(table)
+    if waiting:
+        yield flush()

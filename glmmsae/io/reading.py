@@ -1,19 +1,22 @@
 """`read_table`: every supported file format to a frame."""
 
-import gzip
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
 from glmmsae.arguments import FilePath
-from glmmsae.errors import InputError, listing, optional_module, require_choice
-from glmmsae.io.dialect import decode, delimiter_of, encoding_of, split_rows
+from glmmsae.errors import DataWarning, InputError, listing, optional_module, require_choice, warn
+from glmmsae.io.delimited import read_delimited
 from glmmsae.io.formats import format_of
-from glmmsae.io.grid import Options, frame_from_grid
-from glmmsae.io.parquet import parquet_chunks
-from glmmsae.runtime.muting import muted_library
+from glmmsae.io.grid import Grid, Options
+from glmmsae.io.labels import label_text
+from glmmsae.io.parquet import parquet_frames
+from glmmsae.io.r_data import RFile
+from glmmsae.io.value_labels import apply_value_labels
 
 
 def read_table(
@@ -33,7 +36,8 @@ def read_table(
     path
         A file, or a folder of Parquet files.
     labels
-        The columns of area codes, where "NA" is a label. In other text columns it is then missing.
+        The columns of area codes, where "NA" is a label. In other text columns it is then missing. A labelled column
+        is shown by its codes if it is listed here, and otherwise by its names; either way it answers to both.
     columns
         The only columns to read.
     encoding, delimiter, decimal
@@ -48,38 +52,67 @@ def read_table(
     >>> gs.read_table("areas.csv").to_dict("list")
     {'area': ['01', '02'], 'rate': [0.25, 0.5]}
     """
-    file = Path(path)
-    if not file.exists():
-        raise InputError(f"The file {str(file)!r} does not exist.")
-    if decimal is not None:
-        require_choice("decimal", decimal, (".", ","))
-    if delimiter is not None and len(delimiter) != 1:
-        raise InputError(f"delimiter must be one character; got {delimiter!r}.")
     labels, columns = ([given] if isinstance(given, str) else given for given in (labels, columns))
     options = Options(
         labels=labels, columns=columns, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
     )
+    return read_whole(path, options)
+
+
+def read_whole(path: FilePath, options: Options) -> pd.DataFrame:
+    frames = list(read_chunks(path, options, 1 << 40))
+    if not frames:
+        raise InputError(f"{Path(path).name} has no rows.")
+    return frames[0] if len(frames) == 1 else _stacked(frames)
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Parts of a folder, where a label may be a number in one and text in another."""
+    mixed = [
+        name for name in frames[0] if len({frame[name].dtype.kind == "O" for frame in frames if name in frame}) > 1
+    ]
+    texts = [
+        {name: frame[name].astype(object).map(label_text, na_action="ignore") for name in mixed if name in frame}
+        for frame in frames
+    ]
+    return pd.concat([frame.assign(**own) for frame, own in zip(frames, texts, strict=True)])
+
+
+def checked_options(path: FilePath, options: Options) -> Options:
+    file = Path(path)
+    if not file.exists():
+        raise InputError(f"The file {str(file)!r} does not exist.")
+    if options.decimal is not None:
+        require_choice("decimal", options.decimal, (".", ","))
+    delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
+    if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'):
+        raise InputError(f"delimiter must be one character; got {delimiter!r}.")
+    if file.is_file() and options.sheet is not None and format_of(file) not in ("excel", "r"):
+        raise InputError(f"sheet= is for a workbook or an .rda file, and {file.name} is neither.")
+    return replace(options, delimiter=delimiter)
+
+
+def read_chunks(path: FilePath, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    """Frames of about `rows` rows. Text and Parquet files are streamed, and the other formats read whole."""
+    file, options = Path(path), checked_options(path, options)
     try:
-        frame = _READERS[format_of(file)](file, options)
+        for frame in _READERS[format_of(file)](file, options, rows):
+            yield from (
+                (frame.iloc[low : low + rows] for low in range(0, len(frame), rows))
+                if len(frame) > 2 * rows
+                else [frame]
+            )
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
             f"{file.name} cannot be read: {' '.join(str(error).split()) or type(error).__name__}"
         ) from error
-    return (
-        frame[[name for name in frame.columns if name in columns]]
-        if columns is not None and set(columns) <= set(frame.columns)
-        else frame
-    )
 
 
-def _text(file: Path, options: Options) -> pd.DataFrame:
-    content = file.read_bytes()
-    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    text = decode(content, options.encoding or encoding_of(content, file.name), file.name)
-    delimiter = options.delimiter or delimiter_of(text, file.name)
-    return frame_from_grid(split_rows(text, delimiter, file.name), file.name, delimiter, options)
+def _text(file: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    grid, cells = read_delimited(file, options)
+    return grid.frames(cells, rows)
 
 
 def _cell_text(value: Any) -> str:
@@ -105,18 +138,15 @@ def _only(candidates: list[str], everything: list[str], options: Options, file: 
     return candidates[0]
 
 
-def _excel(file: Path, options: Options) -> pd.DataFrame:
+def _excel(file: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
     with file.open("rb") as stream:
         book = optional_module("python_calamine", "excel", "Reading Excel").CalamineWorkbook.from_filelike(stream)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     tables = [name for name, sheet in sheets.items() if sheet.height > 1 and (sheet.width > 1 or len(sheets) == 1)]
-    rows = sheets[_only(tables, list(sheets), options, file, "sheets with a table")].to_python(skip_empty_area=False)
-    return frame_from_grid([[_cell_text(cell) for cell in row] for row in rows], file.name, None, options)
-
-
-def _parquet(file: Path, options: Options) -> pd.DataFrame:
-    chunks = list(parquet_chunks(file, None, options.labels or (), 1 << 40))
-    return chunks[0] if len(chunks) == 1 else pd.concat(chunks)
+    sheet = sheets[_only(tables, list(sheets), options, file, "sheets with a table")]
+    cells = [[_cell_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+    grid = Grid(cells[:2000], file.name, None, options)
+    return grid.frames([grid.cells(list(enumerate(cells, 1))[grid.header_row + 1 :], True)], rows)
 
 
 def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
@@ -131,49 +161,47 @@ def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _statistical(file: Path, options: Options) -> pd.DataFrame:
-    library = optional_module("pyreadstat", "stats", "Reading Stata, SPSS and SAS files")
-    reader = getattr(
-        library, "read_" + {"zsav": "sav", "xpt": "xport"}.get(file.suffix.lower()[1:], file.suffix.lower()[1:])
+def _statistical(file: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    library, suffix = (
+        optional_module("pyreadstat", "stats", "Reading Stata, SPSS and SAS files"),
+        file.suffix.lower()[1:],
     )
-    frame, meta = reader(str(file), **({"encoding": options.encoding} if options.encoding else {}))
-    frame = _trimmed(frame)
-    for name, words in meta.variable_value_labels.items():
-        used = sorted(frame[name].dropna().unique()) if name in frame else []
-        # A column with a label for every value is a factor. Area codes stay codes, so that they match a census.
-        if used and all(value in words for value in used) and name not in (options.labels or ()):
-            names = [words[value] for value in used]
-            frame[name] = pd.Categorical(frame[name], used).rename_categories(
-                names if len(set(names)) == len(names) else used
-            )
-    return frame
-
-
-def _r_data(file: Path, options: Options) -> pd.DataFrame:
-    library = optional_module("rdata", "stats", "Reading R's data files")
-    with muted_library("Missing constructor|Unknown encoding|Unknown file type|Wrong extension"):
-        found = (library.read_rds if file.suffix.lower() == ".rds" else library.read_rda)(
-            file, default_encoding=options.encoding or "utf-8"
+    read = partial(
+        getattr(library, "read_" + {"zsav": "sav", "xpt": "xport"}.get(suffix, suffix)),
+        str(file),
+        **({"encoding": options.encoding} if options.encoding else {}),
+    )
+    names = read(metadataonly=True)[1].column_names
+    chosen = options.chosen(names, file.name)
+    asked = options.columns is not None and (options.is_census or set(options.columns) <= set(names))
+    try:
+        frame, meta = read(usecols=chosen)
+    except (OverflowError, ValueError):
+        if asked:
+            raise
+        frame, meta = read(usecols=chosen, disable_datetime_conversion=True)
+        warn(
+            f"{file.name} has a date that is out of range, so its dates are read as the numbers it holds.", DataWarning
         )
-    objects = {file.stem: found} if file.suffix.lower() == ".rds" else found
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    if not frames:
-        raise InputError(f"{file.name} holds no data frame. For a fitted model, see r_compare.compare_rds.")
-    frame = (
-        frames[_only(list(frames), list(frames), options, file, "data frames")]
-        .rename(columns=str)
-        .reset_index(drop=True)
+    yield apply_value_labels(_trimmed(frame), meta.variable_value_labels, _areas(options), file.name)
+
+
+def _areas(options: Options) -> list[str]:
+    return [*(options.labels or ()), *filter(None, [options.identifier])]
+
+
+def _r_data(file: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
+    found = RFile(file, options.encoding)
+    frame, labels = found.read(
+        _only(list(found.frames), list(found.frames), options, file, "data frames"), options, file.name
     )
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = column.cat.rename_categories([str(level) for level in column.cat.categories])
-    return frame
+    yield apply_value_labels(frame, labels, _areas(options), file.name)
 
 
-_READERS: dict[str, Callable[[Path, Options], pd.DataFrame]] = {
+_READERS: dict[str, Callable[[Path, Options, int], Iterator[pd.DataFrame]]] = {
     "text": _text,
     "excel": _excel,
-    "parquet": _parquet,
+    "parquet": parquet_frames,
     "statistical": _statistical,
     "r": _r_data,
 }

@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import pandas as pd
 from glmmsae.arguments import Data, FilePath
 from glmmsae.errors import InputError, listing, optional_module
 from glmmsae.io.frames import as_frame
+from glmmsae.io.labels import Code
 from glmmsae.io.text_columns import FORMULA_START, looks_numeric
 
 _EXTRAS = {".csv": None, ".tsv": None, ".parquet": ("pyarrow", "parquet"), ".xlsx": ("openpyxl", "excel")}
@@ -67,7 +68,7 @@ def delimited_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     return safe.rename(columns=_escaped).to_csv(index=False, sep=delimiter, lineterminator="\n")
 
 
-def _write_excel(table: pd.DataFrame, path: Path) -> None:
+def _write_excel(table: pd.DataFrame, path: Path, notes: Sequence[tuple[str, str]]) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -87,6 +88,7 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
         if pd.isna(value):
             return None
         # Excel keeps 15 digits, so longer codes go in as text.
+        value = int(value) if isinstance(value, Code) else value
         largest = np.inf if isinstance(value, float) else 1e15
         if isinstance(value, int | float | np.number | np.bool_) and abs(float(value)) < largest:
             return value
@@ -96,6 +98,11 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
 
     for row in (table.columns, *table.itertuples(index=False)):
         sheet.append([cell(value) for value in row])
+    if notes:
+        sheet = book.create_sheet("method")
+        sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 14, 120
+        for note in notes:
+            sheet.append([cell(ILLEGAL_CHARACTERS_RE.sub(" ", text)[:32_000]) for text in note])
     book.save(path)
 
 
@@ -115,12 +122,17 @@ def write_table(table: Data, path: FilePath) -> None:
     >>> gs.read_table("areas.csv")["area"].tolist()
     ['=1+1']
     """
-    suffix, frame = check_table_destination(path), as_frame(table, "table")
+    write_with_notes(as_frame(table, "table"), path, ())
+
+
+def write_with_notes(frame: pd.DataFrame, path: FilePath, notes: Sequence[tuple[str, str]]) -> None:
+    """A workbook gets the notes, each a heading and a text, as a second sheet."""
+    suffix = check_table_destination(path)
     with replacing(path) as temporary:
         if suffix == ".parquet":
             mixed = [name for name, column in frame.items() if pd.api.types.infer_dtype(column).startswith("mixed")]
             frame.astype(dict.fromkeys(mixed, str)).to_parquet(temporary, index=False)
         elif suffix == ".xlsx":
-            _write_excel(frame, temporary)
+            _write_excel(frame, temporary, notes)
         else:
             temporary.write_text(delimited_text(frame, "," if suffix == ".csv" else "\t"), encoding="utf-8", newline="")

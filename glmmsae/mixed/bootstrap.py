@@ -13,6 +13,7 @@ from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.new_responses import draw, with_values
 from glmmsae.mixed.parameters import parameter_values
 from glmmsae.mixed.solving import solved
+from glmmsae.runtime import limits
 from glmmsae.runtime.random_streams import check_failures, stream
 from glmmsae.runtime.workers import Workers
 from glmmsae.storage import stored
@@ -85,7 +86,7 @@ def _run_block(job: tuple[MixedModel, Statistic, int, bool], numbers: range) -> 
 def bootstrap(
     model: MixedModel, statistic: Statistic | None, replicates: int, seed: int, use_u: bool, workers: Workers
 ) -> Bootstrap:
-    count = require_integer("replicates", replicates, 2)
+    count = require_integer("replicates", replicates, 2, limits.BOOTSTRAP_REPLICATES)
     statistic = statistic or parameter_values
     estimate = _as_series(statistic(model))
     blocks = [range(low, min(low + _BLOCK, count)) for low in range(0, count, _BLOCK)]

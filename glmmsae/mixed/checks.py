@@ -15,7 +15,7 @@ from glmmsae.transforms import BoxCox, Transform, outside_domain
 def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
     n_rows, p = design.X.shape
     family = inputs.family
-    if n_rows < p + (family.name in ("gaussian", "gamma")):
+    if n_rows < p + (family.has_scale):
         raise InputError(f"There are {p} coefficients but only {n_rows} rows.")
     if not p and not inputs.terms:
         raise InputError("The formula has no terms to estimate.")
@@ -30,7 +30,7 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
             )
         if not term.Z.any(axis=0).all():
             raise InputError(f"The random term {term.bar.text()} has a column that is always zero.")
-        if family.name in ("gaussian", "gamma") and n_levels >= n_rows:
+        if family.has_scale and n_levels >= n_rows:
             raise InputError(
                 f"Every level of {term.name!r} has one row, so its variance cannot be told from the residual variance. "
                 "For one estimate per area with a known variance, use fay_herriot()."
@@ -81,21 +81,13 @@ def check_transform_domain(transform: Transform, y: Floats, design: Design) -> N
         )
 
 
-def conditional_predictor(inputs: Inputs, solution: Solution) -> Floats:
-    eta = inputs.X @ solution.beta + inputs.offset
-    for term, effects in zip(inputs.terms, solution.effects, strict=True):
-        for column, values in zip(term.Z.T, effects.T, strict=True):
-            eta += column * values[term.codes]
-    return eta
-
-
 def separation(design: Design, inputs: Inputs, response: Response, solution: Solution) -> str | None:
     """A message if the likelihood rises without end along some direction."""
     family, y, used = inputs.family, response.y, response.weights > 0
-    if family.name in ("gaussian", "gamma") or not family.accepts_any_predictor:
+    if family.has_scale or not family.accepts_any_predictor:
         return None
     side = (y == 1) * float(family.name == "binomial") - (y == 0)
-    eta = conditional_predictor(inputs, solution)
+    eta = inputs.conditional_predictor(solution)
     if not solution.converged or np.abs(eta).max() > (11 if family.link in ("logit", "log") else 2):
         mean = family.mean(eta)
         pinned = (side != 0) & ((np.abs(y - mean) < 1e-5) | (not solution.converged))

@@ -1,7 +1,8 @@
 """anova and drop1."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ from scipy import linalg, special
 
 from glmmsae.engines.inputs import positive_inverse
 from glmmsae.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmmsae.formula.design import Design
 from glmmsae.formula.terms import Term, term_label
+from glmmsae.mixed.hypotheses import TYPE_NAMES, checked_type, term_contrasts
 from glmmsae.mixed.model import MixedModel
-from glmmsae.mixed.satterthwaite import Satterthwaite
+from glmmsae.mixed.satterthwaite import freedom_of
 from glmmsae.mixed.solving import updated
 from glmmsae.runtime.arrays import Floats
 
@@ -41,10 +44,13 @@ def likelihood_ratio_tests(models: Sequence[MixedModel]) -> pd.DataFrame:
     fits.sort(key=lambda fit: len(fit.estimates))
     if by_wald:
         return _nested_wald_tests(fits)
-    rows = [(len(fit.estimates), fit.aic, fit.bic, fit.solution.loglik, -2 * fit.solution.loglik) for fit in fits]
-    table = pd.DataFrame(
-        rows, index=[fit.specification.formula for fit in fits], columns=["npar", "AIC", "BIC", "logLik", "deviance"]
-    )
+    rows = [(len(fit.estimates), fit.aic, fit.bic, fit.solution.loglik) for fit in fits]
+    return ratio_table([fit.specification.formula for fit in fits], rows)
+
+
+def ratio_table(formulas: list[str], rows: list[tuple[int, float, float, float]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, index=formulas, columns=["npar", "AIC", "BIC", "logLik"])
+    table["deviance"] = -2 * table["logLik"]
     table["Chisq"], table["Df"] = (-table["deviance"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = special.chdtrc(table["Df"].where(table["Df"] > 0), table["Chisq"])
     return table
@@ -83,36 +89,42 @@ def _nested_wald_tests(fits: Sequence[MixedModel]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=names, columns=["npar", "Chisq", "Df", "Pr(>Chisq)"])
 
 
-def term_wald_test(model: MixedModel, term: Term) -> tuple[int, float, float]:
-    """The degrees of freedom, statistic and p-value for a term's coefficients."""
-    contrasts = np.eye(len(model.solution.beta))[[owner == term for owner in model.design.owners]]
-    statistic = wald_statistic(contrasts, model.solution.beta, model.covariance)
-    return len(contrasts), statistic, float(special.chdtrc(len(contrasts) or np.nan, statistic))
-
-
-def sequential_tests(model: MixedModel) -> pd.DataFrame:
-    owners, beta, covariance = model.design.owners, model.solution.beta, model.covariance
-    # Each row of this triangle is a coefficient adjusted for the earlier ones, with unit variance.
-    contrasts = np.linalg.cholesky(np.linalg.inv(covariance)).T
-    satterthwaite = Satterthwaite(model) if model.family.is_linear and model.sampling is None else None
+def wald_drop1(design: Design, beta: Floats, covariance: Floats) -> pd.DataFrame:
     rows = {}
-    for term in dict.fromkeys(owner for owner in owners if owner):
-        own = contrasts[[owner == term for owner in owners]]
-        squares, count = float(np.sum((own @ beta) ** 2)), len(own)
+    for term in droppable(design.formula.fixed.terms):
+        contrasts = np.eye(len(beta))[[owner == term for owner in design.owners]]
+        statistic = wald_statistic(contrasts, beta, covariance)
+        rows[term_label(term)] = len(contrasts), statistic, float(special.chdtrc(len(contrasts) or np.nan, statistic))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["npar", "Wald", "Pr(Chi)"])
+
+
+def term_tests(
+    design: Design, beta: Floats, covariance: Floats, kind: Any, sigma: float, freedom: Callable[[Floats], float] | None
+) -> pd.DataFrame:
+    """F tests, or without `freedom` chi-square ones. The printed table names its type above the terms."""
+    kind, rows = checked_type(kind), {}
+    # lmerTest's type 2 adjusts by the model matrix alone. lme4's type 1 and car's type 2 use the covariance.
+    metric = np.linalg.inv(design.X.T @ design.X) if kind == 2 and freedom is not None else covariance
+    for term, contrasts in term_contrasts(design, metric, kind).items():
+        squares, count = wald_statistic(contrasts, beta, covariance), len(contrasts)
         row = {
             "npar": count,
-            "Sum Sq": squares * model.sigma**2,
-            "Mean Sq": squares * model.sigma**2 / count,
+            "Sum Sq": squares * sigma**2,
+            "Mean Sq": squares * sigma**2 / count,
             "F value": squares / count,
         }
-        if satterthwaite is not None:
-            row["DenDF"] = satterthwaite.joint(own)
-        elif model.sampling is not None:
-            row["DenDF"] = model.sampling.freedom
-        if "DenDF" in row:
+        if freedom is None:
+            row |= {"Chisq": squares, "Pr(>Chisq)": special.chdtrc(count, squares)}
+        else:
+            row["DenDF"] = freedom(contrasts)
             row["Pr(>F)"] = special.fdtrc(count, row["DenDF"], row["F value"])
         rows[term_label(term)] = row
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(columns=TYPE_NAMES[kind])
+
+
+def tests_of_terms(model: MixedModel, kind: Any) -> pd.DataFrame:
+    freedom = freedom_of(model) if model.family.is_linear or model.sampling is not None else None
+    return term_tests(model.design, model.solution.beta, model.covariance, kind, model.sigma, freedom)
 
 
 def droppable(terms: Sequence[Term]) -> list[Term]:
@@ -123,8 +135,7 @@ def droppable(terms: Sequence[Term]) -> list[Term]:
 def drop1(model: MixedModel) -> pd.DataFrame:
     terms = droppable(model.design.formula.fixed.terms)
     if model.weighted is not None:
-        tests = {term_label(term): term_wald_test(model, term) for term in terms}
-        return pd.DataFrame.from_dict(tests, orient="index", columns=["npar", "Wald", "Pr(Chi)"])
+        return wald_drop1(model.design, model.solution.beta, model.covariance)
     full = by_maximum_likelihood(model)
     rows = {"<none>": (np.nan, full.aic, np.nan, np.nan)}
     for term in terms:

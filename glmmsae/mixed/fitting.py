@@ -1,14 +1,16 @@
 """`fit` and R's spellings of it."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, Literal
 
 from glmmsae.arguments import Column, Contrast, Data, TransformName
 from glmmsae.engines.families import FamilyArgument, LinkArgument
+from glmmsae.errors import DroppedRowsWarning, InputError, listing, muted, require_choice
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults
-from glmmsae.mixed.solving import solved, specify
+from glmmsae.mixed.solving import fitted, note_r_options, specify
 from glmmsae.survey.design import SurveyDesign
 from glmmsae.transforms import Transform
 
@@ -27,6 +29,10 @@ def fit(
     subset: Column | None = None,
     contrasts: Mapping[str, Contrast] | None = None,
     design: SurveyDesign | None = None,
+    na_action: Literal["na.omit", "na.exclude", "na.fail"] = "na.omit",
+    control: Any = None,
+    verbose: int = 0,
+    start: Any = None,
 ) -> MixedResults:
     """Fit a linear or generalised linear mixed model from an lme4 formula.
 
@@ -39,16 +45,16 @@ def fit(
     family
         A name, R's ``"binomial(link='probit')"``, a statsmodels family, or `negative_binomial` with a fixed size.
     link
-        By default the family's usual one: identity, logit, log, log and inverse, in the order of the names.
+        By default the family's usual one, as in R.
     nagq
         1 is Laplace, 2 to 100 adaptive Gauss-Hermite for one grouping factor, and 0 lme4's faster approximation.
     method
         "reml" (the Gaussian default), "ml", or "adjusted": the likelihood times the area standard deviation, which
         keeps the variance of one random intercept positive.
     weights
-        Trials or precisions, as in lme4; never survey weights, which belong in `design`.
+        Trials or precisions, as in lme4; never survey weights, which belong in `design`. Text may be an expression.
     offset
-        Added to the linear predictor. Give a column's name if the model is to predict other rows.
+        Added to the linear predictor. Give a column's name or an expression if the model is to predict other rows.
     transform
         Of a Gaussian model's response. `simulate` and `small_area` are then on the original scale; the likelihood,
         `predict` and the residuals are on the transformed one.
@@ -59,6 +65,11 @@ def fit(
     design
         The survey's weights, strata and clusters. The coefficients and the areas' effects are then weighted, and
         standard errors are design-based. With unequal weights there is no likelihood, and tests take Wald's form.
+    na_action
+        Incomplete rows are dropped with a warning, or with "na.fail" refused. Results carry the data's index, so
+        "na.exclude" is the same as "na.omit".
+    control, verbose, start
+        lme4's options for its optimisers. They have no effect here, and a warning says so.
 
     Examples
     --------
@@ -68,7 +79,23 @@ def fit(
     ['(Intercept)', 'meals', 'stypeH', 'stypeM']
     """
     specification = specify(formula, family, link, nagq, method, weights, offset, transform, subset, contrasts, design)
-    return MixedResults(solved(MixedModel(specification, as_frame(data))))
+    require_choice("na_action", na_action, ("na.omit", "na.exclude", "na.fail"))
+    note_r_options(control, verbose, start)
+
+    def bind() -> MixedModel:
+        with muted(DroppedRowsWarning) if na_action == "na.fail" else nullcontext():
+            model = MixedModel(specification, as_frame(data))
+        if na_action == "na.fail" and len(rows := model.design.incomplete):
+            raise InputError(
+                f"na_action='na.fail', and there are missing values in row(s) {listing(model.design.frame.index[rows], 5)}."
+            )
+        return model
+
+    return MixedResults(fitted(bind))
+
+
+def _undotted(options: dict[str, Any]) -> dict[str, Any]:
+    return {name.replace(".", "_"): value for name, value in options.items()}
 
 
 def lmer(formula: str, data: Data, REML: bool = True, **options: Any) -> MixedResults:
@@ -87,7 +114,7 @@ def lmer(formula: str, data: Data, REML: bool = True, **options: Any) -> MixedRe
     'ml'
     """
     options.setdefault("method", "reml" if REML else "ml")
-    return fit(formula, data, "gaussian", **options)
+    return fit(formula, data, "gaussian", **_undotted(options))
 
 
 def glmer(formula: str, data: Data, family: FamilyArgument, nAGQ: int = 1, **options: Any) -> MixedResults:
@@ -105,7 +132,7 @@ def glmer(formula: str, data: Data, family: FamilyArgument, nAGQ: int = 1, **opt
     >>> gs.glmer("api00 >= 700 ~ meals + (1|county)", gs.datasets.california_sample(), "binomial", nAGQ=9).nagq
     9
     """
-    return fit(formula, data, family, **{"nagq": nAGQ, **options})
+    return fit(formula, data, family, **{"nagq": nAGQ, **_undotted(options)})
 
 
 def glmer_nb(formula: str, data: Data, nAGQ: int = 1, **options: Any) -> MixedResults:

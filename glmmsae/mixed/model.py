@@ -20,9 +20,11 @@ from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response, response_of
 from glmmsae.engines.transform_search import estimate_unknown, require_intercept
 from glmmsae.engines.weighted_fit import WeightedFit
-from glmmsae.errors import GlmmsaeWarning, InputError, muted
+from glmmsae.errors import GlmmsaeWarning, InputError, listing, muted
 from glmmsae.formula.design import Design, build_design
-from glmmsae.formula.values import Value
+from glmmsae.formula.terms import Formula, read_formula
+from glmmsae.formula.values import Factor, Value
+from glmmsae.io.labels import is_literal
 from glmmsae.mixed.checks import check_structure, check_transform_domain
 from glmmsae.mixed.clusters import missing_cluster_bar
 from glmmsae.mixed.response import read_response, refuse_constant
@@ -48,6 +50,15 @@ class Specification:
     design: SurveyDesign | None = None
 
 
+class Absent:
+    """Hides an inherited method that does not apply."""
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        raise AttributeError(f"This method of statsmodels does not apply to a {owner.__name__}, which is immutable.")
+
+
 class MixedModel(LikelihoodModel):
     """`loglike`, `score` and `hessian` take the fixed effects, with the other parameters held at their estimates,
     or the full vector: fixed effects, theta, then the dispersion if the family has one."""
@@ -55,6 +66,8 @@ class MixedModel(LikelihoodModel):
     solution: Solution
     transform: Transform | None
     messages: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # all that were given while it was fitted
+    steps: pd.DataFrame | None = None
     sampling: Sampling | None = None
     added_cluster: str | None = None  # the random term that a declared cluster was given
     weighted: WeightedFit | None = None  # None unless the design has unequal weights
@@ -63,7 +76,7 @@ class MixedModel(LikelihoodModel):
     def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
         # statsmodels' own constructor would copy and inspect the data again, at more cost than a small fit.
         self.specification = spec = specification
-        self.family = spec.family
+        self.family, self.literal = spec.family, is_literal()
         self.design = self._bound(spec.formula, frame)
         self.observed = self.read(self.design.response)
         if spec.design is not None:
@@ -103,11 +116,24 @@ class MixedModel(LikelihoodModel):
         design = self.design
         self.sampling = read_sampling(survey, design.frame, design.rows, self.units)
         if self.sampling.clusters is not None:
-            single_units = self.family.name in ("gaussian", "gamma") or self.units.max() <= 1
+            single_units = self.family.has_scale or self.units.max() <= 1
             self.added_cluster = missing_cluster_bar(design, survey, self.sampling.clusters, single_units)
         if self.added_cluster is not None:
             with muted(GlmmsaeWarning):  # they have just been given
                 self.design = self._bound(f"{design.formula.text()} + {self.added_cluster}", design.frame)
+
+    @property
+    def own_formula(self) -> Formula:
+        """Without the term that a declared cluster added."""
+        return read_formula(self.specification.formula, [name for name in self.design.frame if isinstance(name, str)])
+
+    @property
+    def success(self) -> str | None:
+        """In words, where a binomial response is a factor."""
+        response = self.design.response
+        if not isinstance(response, Factor) or self.response_replaced:
+            return None
+        return f"{self.design.response_name} is {listing(response.labels[1:])}, not {listing(response.labels[:1])}"
 
     @property
     def units(self) -> Floats:
@@ -175,7 +201,7 @@ class MixedModel(LikelihoodModel):
 
     @property
     def sigma(self) -> float:
-        return float(np.sqrt(self.solution.dispersion)) if self.family.name in ("gaussian", "gamma") else 1.0
+        return float(np.sqrt(self.solution.dispersion)) if self.family.has_scale else 1.0
 
     @property
     def singular(self) -> bool:
@@ -206,6 +232,8 @@ class MixedModel(LikelihoodModel):
 
     def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
         _ = self.loglik  # there is none under survey weights
+        if isinstance(params, pd.Series) and set(params.index) == set(self.names):
+            params = params[self.names]
         params, full, p = np.asarray(params, dtype=np.float64), self.estimates, self.exog.shape[1]
         if params.shape not in ((p,), full.shape):
             raise InputError(
@@ -234,13 +262,17 @@ class MixedModel(LikelihoodModel):
 
     def hessian(self, params: Any) -> Floats:
         """Central differences of the exact score."""
-        params = np.asarray(params, dtype=np.float64)
+        named = isinstance(params, pd.Series) and set(params.index) == set(self.names)
+        params = np.asarray(params[self.names] if named else params, dtype=np.float64)
         sizes = np.maximum(np.abs(params), 1e-2)
         sizes[: self.exog.shape[1]] = np.sqrt(self.covariance.diagonal())
         rows = [
             (self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)
         ]
         return (np.array(rows) + np.array(rows).T) / 2
+
+    # statsmodels' base class has these only as stubs.
+    information = predict = from_formula = initialize = Absent()
 
     def fit(self, *_: Any, **__: Any) -> Any:
         return MixedModel.results_class(self)

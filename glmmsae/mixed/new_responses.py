@@ -10,11 +10,13 @@ from glmmsae.engines.inversion import draw_response
 from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import InputError, require_integer
 from glmmsae.formula.values import Factor, Numeric, Value, missing, take, value_of
+from glmmsae.io.frames import aligned
 from glmmsae.io.labels import match_labels
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.prediction import chosen_terms
 from glmmsae.mixed.random_effects import scaled_factors
 from glmmsae.mixed.response import read_response
+from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.random_streams import uniforms
 
@@ -41,7 +43,10 @@ def draw(model: MixedModel, generator: np.random.Generator, kept: Collection[int
 
 def simulate(model: MixedModel, nsim: int, seed: Any, re_form: Any) -> pd.DataFrame:
     generator, kept = np.random.default_rng(seed), chosen_terms(model, re_form)
-    columns = {f"sim_{k + 1}": draw(model, generator, kept) for k in range(require_integer("nsim", nsim, 1))}
+    most = min(limits.SIMULATED_VALUES // len(model.design.rows), limits.BOOTSTRAP_REPLICATES)
+    columns = {
+        f"sim_{k + 1}": draw(model, generator, kept) for k in range(require_integer("nsim", nsim, 1, max(most, 1)))
+    }
     return pd.DataFrame(columns, index=model.design.index)
 
 
@@ -51,6 +56,8 @@ def with_values(model: MixedModel, y: Floats) -> Response:
 
 def new_response(model: MixedModel, y: Any) -> Response:
     design, name = model.design, model.design.response_name
+    if not (isinstance(y, pd.Series | pd.DataFrame) and y.index.equals(design.frame.index)):
+        y = aligned(y, design.index, "The new response")
     if np.ndim(y) == 2 and np.shape(y)[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
     if np.ndim(y) not in (1, 2) or len(y) not in (len(design.rows), len(design.frame)):

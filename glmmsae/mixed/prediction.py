@@ -9,33 +9,44 @@ from glmmsae.errors import DataWarning, InputError, listing, require_choice, war
 from glmmsae.formula.design import NewData
 from glmmsae.formula.terms import read_formula
 from glmmsae.io.frames import as_frame
-from glmmsae.mixed.checks import conditional_predictor
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import conditional_precision, scaled_factors
-from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.arrays import Bools, Floats, Ints
 
 _NEW, _MISSING = -1, -2
 _ROWS_PER_SOLVE = 256
 
 
-def chosen_terms(model: MixedModel, re_form: Any) -> list[int]:
-    """The positions of the terms that `re_form` conditions on."""
+def chosen_columns(model: MixedModel, re_form: Any) -> dict[int, Bools]:
+    """The terms that `re_form` conditions on, and which of their effects."""
     terms = model.design.terms
     if re_form is None or re_form is True:
-        return list(range(len(terms)))
+        return {t: np.ones(term.Z.shape[1], dtype=bool) for t, term in enumerate(terms)}
     if not isinstance(re_form, str):
         if re_form is pd.NA or (np.isscalar(re_form) and (re_form != re_form or re_form == 0)):
-            return []
+            return {}
         raise InputError(f"re_form must be None, 'NA', '~0' or a formula such as '~(1|area)'; got {re_form!r}.")
     if re_form.strip().lower() in ("na", "none"):
-        return []
-    known = {(term.bar.effects, frozenset(term.bar.grouping)): position for position, term in enumerate(terms)}
+        return {}
     bars = read_formula(re_form if "~" in re_form else "~" + re_form).bars
-    if unknown := [bar.text() for bar in bars if (bar.effects, frozenset(bar.grouping)) not in known]:
+    wanted = {
+        (frozenset(bar.grouping), frozenset(own)): bar.text()
+        for bar in bars
+        for own in [()] * bar.effects.intercept + list(bar.effects.terms)
+    }
+    keys = [[(frozenset(term.bar.grouping), frozenset(own)) for own in term.recipe.owners] for term in terms]
+    if unknown := dict.fromkeys(text for key, text in wanted.items() if not any(key in own for own in keys)):
         raise InputError(
             f"re_form has {listing(unknown)}, but the model has {listing(term.bar.text() for term in terms)}."
         )
-    return [known[bar.effects, frozenset(bar.grouping)] for bar in bars]
+    return {t: used for t, own in enumerate(keys) if (used := np.array([key in wanted for key in own])).any()}
+
+
+def chosen_terms(model: MixedModel, re_form: Any) -> list[int]:
+    chosen = chosen_columns(model, re_form)
+    if not all(used.all() for used in chosen.values()):
+        raise InputError("Correlated effects are redrawn together, so here re_form must name whole terms.")
+    return list(chosen)
 
 
 def predict(
@@ -43,15 +54,18 @@ def predict(
 ) -> Any:
     """A Series, or with `covariance` a frame of `fit` and `se_fit`."""
     require_choice("type", scale, ("link", "response"))
-    design, chosen = model.design, chosen_terms(model, re_form)
+    design, chosen = model.design, chosen_columns(model, re_form)
     if newdata is None:
         index, X, offset = design.index, design.X, design.offset
-        parts = {t: (design.terms[t].Z, design.terms[t].factor.codes) for t in chosen}
+        parts = {t: (design.terms[t].Z * chosen[t], design.terms[t].factor.codes) for t in chosen}
     else:
         frame = as_frame(newdata, "newdata")
         new = NewData(design, frame, "the new data")
         index, X, offset = frame.index, new.X(), new.offset()
-        parts = {t: (new.Z(design.terms[t]), _levels(new, model, t, allow_new_levels)) for t in chosen}
+        parts = {
+            t: (np.where(chosen[t], new.Z(design.terms[t]), 0.0), _levels(new, model, t, allow_new_levels))
+            for t in chosen
+        }
     eta = X @ model.solution.beta + offset
     for t, (Z, codes) in parts.items():
         effects = np.vstack([model.solution.effects[t], np.full(Z.shape[1], np.nan), np.zeros(Z.shape[1])])
@@ -75,7 +89,7 @@ def _levels(new: NewData, model: MixedModel, t: int, allow_new_levels: bool) -> 
             f"{term.name!r} has the level {listing(unseen)}, which the fit never saw. "
             "Pass allow_new_levels=True to predict with an effect of zero."
         )
-    return np.append(positions, _MISSING)[factor.codes]
+    return np.append(positions, _NEW if allow_new_levels else _MISSING)[factor.codes]
 
 
 def _prediction_variance(
@@ -107,7 +121,7 @@ def residuals(model: MixedModel, kind: str | None) -> pd.Series:
     family, response = model.family, model.response
     kind = kind or ("response" if family.is_linear else "deviance")
     require_choice("type", kind, ("response", "pearson", "deviance", "working"))
-    eta = conditional_predictor(model.inputs, model.solution)
+    eta = model.inputs.conditional_predictor(model.solution)
     mean = family.mean(eta)
     values = response.y - mean
     size = model.solution.dispersion if family.name == "negative_binomial" else 1.0

@@ -11,7 +11,6 @@ from glmmsae.engines.blocks import Cholesky
 from glmmsae.engines.laplace import WEIGHT
 from glmmsae.engines.row_terms import all_row_terms
 from glmmsae.formula.design import RandomTerm
-from glmmsae.mixed.checks import conditional_predictor
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.stored import model_from, state_of
 from glmmsae.report.model_tables import variance_table
@@ -26,7 +25,7 @@ def scaled_factors(model: MixedModel) -> list[Floats]:
 
 def working_weights(model: MixedModel) -> Floats:
     response, family, rows = model.response, model.family, np.empty((5, len(model.response.y)))
-    eta = conditional_predictor(model.inputs, model.solution)
+    eta = model.inputs.conditional_predictor(model.solution)
     all_row_terms(
         family.code, family.link_code, response.y, response.weights, eta, float(model.solution.dispersion), rows
     )
@@ -117,7 +116,7 @@ class VarCorr(dict[str, pd.DataFrame]):
         super().__init__()
         for name, term, factor in zip(term_names(model), model.design.terms, scaled_factors(model), strict=True):
             self[name] = pd.DataFrame(factor @ factor.T, index=term.recipe.names, columns=term.recipe.names)
-        has_scale = model.family.name in ("gaussian", "gamma")
+        has_scale = model.family.has_scale
         self.residual_variance = model.solution.dispersion if has_scale else None
 
     def _rows(self) -> Iterator[tuple[str, str | None, str | None, float, float]]:

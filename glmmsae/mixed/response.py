@@ -21,8 +21,8 @@ def read_response(value: Value, weights: Floats | None, family: Family, name: st
         return _binomial(values, prior, family, name)
     if values.ndim > 1:
         raise InputError(f"The response {name} has several columns, which needs family='binomial'.")
-    if family.name != "gaussian" and (values < 0 if family.name != "gamma" else values <= 0).any():
-        wanted = "positive" if family.name == "gamma" else "zero or more"
+    if family.name != "gaussian" and (values <= 0 if family.is_positive else values < 0).any():
+        wanted = "positive" if family.is_positive else "zero or more"
         raise InputError(f"A {family.name} response must be {wanted}, but {name!r} goes down to {values.min():g}.")
     if family.name in ("poisson", "negative_binomial") and not _is_whole(values):
         raise InputError(

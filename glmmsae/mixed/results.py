@@ -1,6 +1,6 @@
 """The result of `fit`: statsmodels' results interface, with lme4's methods beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -10,18 +10,25 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
-from glmmsae.arguments import Data, Executor, Progress
+from glmmsae.arguments import Data, Executor, Progress, Scope
 from glmmsae.engines.intercept_engine import InterceptEngine
 from glmmsae.errors import InputError, require_level
-from glmmsae.formula.constraints import read_constraints
-from glmmsae.mixed import new_responses, prediction, random_effects
+from glmmsae.mixed import (
+    model_checks,
+    new_responses,
+    pictures,
+    prediction,
+    random_effects,
+    selection,
+    statsmodels_tests,
+)
 from glmmsae.mixed.bootstrap import Bootstrap, bootstrap
-from glmmsae.mixed.checks import conditional_predictor
-from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, sequential_tests
-from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, tests_of_terms
+from glmmsae.mixed.marginal_means import MarginalMeans, marginal_means
+from glmmsae.mixed.model import Absent, MixedModel
 from glmmsae.mixed.parameter_intervals import confint, parameter_intervals
 from glmmsae.mixed.satterthwaite import coefficient_tests
-from glmmsae.mixed.solving import singular_message, solved, updated
+from glmmsae.mixed.solving import fitted, singular_message, updated
 from glmmsae.mixed.stored import model_from, state_of
 from glmmsae.mixed.summary import mixed_summary
 from glmmsae.report.text import Summary
@@ -57,8 +64,7 @@ class MixedResults(LikelihoodModelResults):
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("fit", state_of(self.model))
 
-    def remove_data(self) -> None:
-        self.__setattr__("model", None)
+    remove_data = initialize = Absent()
 
     # What was fitted
 
@@ -134,15 +140,9 @@ class MixedResults(LikelihoodModelResults):
     def normalized_cov_params(self) -> pd.DataFrame:
         return self.cov_params() / self.scale
 
-    def _with_arrays(self) -> LikelihoodModelResults:
-        """statsmodels' tests expect arrays, not Series."""
-        plain = LikelihoodModelResults(self.model, self.model.solution.beta.copy(), self.model.covariance.copy())
-        plain.df_resid = self.df_resid
-        return plain
-
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         if args or kwargs:
-            return self._with_arrays().cov_params(*args, **kwargs)
+            return statsmodels_tests.with_arrays(self.model).cov_params(*args, **kwargs)
         return pd.DataFrame(
             self.model.covariance, index=self.model.design.names, columns=self.model.design.names, copy=True
         )
@@ -152,16 +152,37 @@ class MixedResults(LikelihoodModelResults):
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._with_arrays().t_test(self._hypothesis(r_matrix), *args, **kwargs)
+        """Normal, or with use_t=True on the degrees of freedom of `f_test`."""
+        options = dict(zip(("cov_p", "use_t"), args, strict=False))
+        return statsmodels_tests.t_test(self.model, r_matrix, **{"cov_p": None, "use_t": None} | options | kwargs)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._with_arrays().wald_test(self._hypothesis(r_matrix), *args, **{"scalar": True, **kwargs})
+        options = {"cov_p": None, "invcov": None, "use_f": None, "df_constraints": None, "scalar": True}
+        return statsmodels_tests.wald_test(
+            self.model, r_matrix, **options | dict(zip(options, args, strict=False)) | kwargs
+        )
 
-    def _hypothesis(self, r_matrix: Any) -> Any:
-        texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
-        if isinstance(texts, list) and texts and all(isinstance(text, str) for text in texts):
-            return read_constraints(texts, self.model.design.names)
-        return r_matrix
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """On Satterthwaite's degrees of freedom in a Gaussian model, or the design's; otherwise on infinitely many."""
+        return self.wald_test(r_matrix, cov_p, invcov, True)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: Any = True
+    ) -> Any:
+        """Chi-square tests that each term's own coefficients are zero. They are scalars in any case."""
+        return statsmodels_tests.wald_test_terms(self.model, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Differences of a factor's coefficients. With interactions, use `marginal_means(...).pairs()`."""
+        return statsmodels_tests.t_test_pairwise(self.model, self, term_name, method, alpha, factor_labels)
+
+    def get_prediction(
+        self, exog: Data | None = None, re_form: str | float | None = None, allow_new_levels: bool = False
+    ) -> statsmodels_tests.Prediction:
+        """`predict` with standard errors, in statsmodels' form."""
+        return statsmodels_tests.Prediction(self.model, self.predict(exog, re_form, allow_new_levels, "link", True))
 
     @property
     def llf(self) -> float:
@@ -194,7 +215,7 @@ class MixedResults(LikelihoodModelResults):
         """Means given the conditional modes, as lme4's fitted()."""
         model = self.model
         return pd.Series(
-            model.family.mean(conditional_predictor(model.inputs, model.solution)), index=model.design.index
+            model.family.mean(model.inputs.conditional_predictor(model.solution)), index=model.design.index
         )
 
     @property
@@ -280,14 +301,88 @@ class MixedResults(LikelihoodModelResults):
         """The same model for a new response: one value per row, or columns of successes and failures."""
         # Most engines look for other peaks only from a cold start, and the answer must be that of `fit`.
         start = self.model.solution if self.converged and isinstance(self.model.engine, InterceptEngine) else None
-        return MixedResults(solved(self.model.with_response(new_responses.new_response(self.model, y)), start))
+        model = self.model.with_response(new_responses.new_response(self.model, y))
+        return MixedResults(fitted(lambda: model, start=start))
 
     def update(self, formula: str | None = None, data: Data | None = None, **changes: Any) -> "MixedResults":
         """Fit again with changed arguments. Dots in the formula stand for the old sides, as in ". ~ . - x"."""
         return MixedResults(updated(self.model, formula, data, changes))
 
-    def anova(self, *others: "MixedResults") -> pd.DataFrame:
-        return anova(self, *others)
+    def anova(self, *others: "MixedResults", type: Literal[1, 2, 3] | None = None) -> pd.DataFrame:
+        return anova(self, *others, type=type)
+
+    def step(
+        self,
+        criterion: Literal["bic", "aic"] = "bic",
+        direction: Literal["both", "backward", "forward"] = "both",
+        scope: Scope | None = None,
+    ) -> "MixedResults":
+        """Stepwise choice of fixed terms. The result is the chosen fit, with its path in `.steps`.
+
+        Models are compared by the full likelihood, or under a design by Wald tests, on the rows that are complete for
+        every term in the scope. An interaction keeps its main effects.
+
+        Parameters
+        ----------
+        criterion
+            The penalty for each coefficient: the log of the number of rows, or 2.
+        direction
+            Whether terms may be dropped, added, or both.
+        scope
+            Terms that may be added, as a formula or a list; or a dict with that as "upper", and with terms that must
+            stay as "lower".
+        """
+        return MixedResults(selection.step(self.model, criterion, direction, scope))
+
+    @property
+    def steps(self) -> pd.DataFrame | None:
+        """After `step`: each move, and the criterion after it. Under a design it is relative to the start's."""
+        return None if self.model.steps is None else self.model.steps.copy()
+
+    def vif(self) -> pd.Series:
+        """Each term's (generalised) variance inflation factor."""
+        return model_checks.inflation_factors(self.model.design, self.model.covariance)
+
+    def r_squared(self) -> pd.Series:
+        """Nakagawa's share of the variance that the fixed effects explain (`marginal`), and all do (`conditional`)."""
+        return model_checks.r_squared(self.model)
+
+    def icc(self) -> pd.Series:
+        """Each grouping factor's share of the variance that the fixed effects leave."""
+        return model_checks.icc(self.model)
+
+    def marginal_means(
+        self,
+        factors: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        type: Literal["link", "response"] = "link",
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """As emmeans: means for the levels of `factors`, averaged equally over other factors, at covariates' means.
+
+        Parameters
+        ----------
+        factors, by
+            Columns of the fixed effects. `pairs()` compares within each level of `by`.
+        type
+            "response" back-transforms the means and their intervals.
+        at
+            Values to use for some columns.
+        level
+            Of the intervals.
+        """
+        return marginal_means(self.model, factors, by, type, at, level)
+
+    def plot(
+        self,
+        kind: Literal["residuals", "qq", "ranef", "effects"] = "residuals",
+        term: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Returns the matplotlib axes. `term` picks a covariate for "effects", or "g" or "g: x" for "ranef"."""
+        return pictures.plot(self.model, kind, term, ax)
 
     def drop1(self) -> pd.DataFrame:
         """Likelihood-ratio tests for each fixed term that no other term contains."""
@@ -358,13 +453,16 @@ def _of_results(statistic: Callable[[MixedResults], Any], model: MixedModel) -> 
     return statistic(MixedResults(model))
 
 
-def anova(*models: MixedResults) -> pd.DataFrame:
-    """Likelihood-ratio tests of several fits, simplest first; or one fit's sequential tests of its fixed terms.
+def anova(*models: MixedResults, type: Literal[1, 2, 3] | None = None) -> pd.DataFrame:
+    """Likelihood-ratio tests of several fits, simplest first; or one fit's tests of its fixed terms.
 
     Parameters
     ----------
     *models
         Fits to the same rows and response. REML fits are redone by maximum likelihood.
+    type
+        For one fit. 1, the default as in lme4, tests each term after those above it; 2 after all that do not contain
+        it; and 3, lmerTest's default, after all others, whatever the contrasts.
 
     Examples
     --------
@@ -372,10 +470,14 @@ def anova(*models: MixedResults) -> pd.DataFrame:
     >>> gs.anova(full.update(". ~ . - stype"), full)["npar"].tolist()
     [4, 6]
     """
+    if models and not isinstance(models[0], MixedResults) and hasattr(models[0], "drop1"):
+        return models[0].anova(*models[1:], type=type)
     if not models or not all(isinstance(model, MixedResults) for model in models):
-        raise InputError("anova() takes one or more results of fit().")
+        raise InputError("anova() takes one or more results of fit(), or of fay_herriot().")
     if len(models) == 1:
-        return sequential_tests(models[0].model)
+        return tests_of_terms(models[0].model, type)
+    if type is not None:
+        raise InputError("type= is for the terms of one fit, not for comparing fits.")
     return likelihood_ratio_tests([results.model for results in models])
 
 

@@ -7,7 +7,6 @@ from glmmsae.engines.effects_posterior import EffectsModel
 from glmmsae.engines.inputs import Effects, Inputs, Solution, positive_inverse
 from glmmsae.engines.response import Response
 from glmmsae.engines.weighting import Weighting
-from glmmsae.mixed.checks import conditional_predictor
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.survey.design import Sampling, summing
 
@@ -18,7 +17,7 @@ def sandwich(inputs: Inputs, response: Response, solution: Solution, sampling: S
     variance that the model gives them. Without random terms this is svyglm's covariance."""
     family, n, dispersion = inputs.family, len(response.y), solution.dispersion
     weighting = Weighting(inputs.terms, response.weights, np.ones(n) if sampling.weights is None else sampling.weights)
-    eta = conditional_predictor(inputs, solution)
+    eta = inputs.conditional_predictor(solution)
     mean, slope = family.mean(eta), family.mean_slope(eta)
     gain = response.weights * slope / (family.variance(mean, dispersion) + 1e-300)
     precisions, scores = gain * slope, gain * (response.y - mean)

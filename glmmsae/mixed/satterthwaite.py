@@ -1,5 +1,7 @@
 """Satterthwaite's degrees of freedom for a linear mixed model."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -60,6 +62,20 @@ class Satterthwaite:
             return float(dof[0]) if len(dof) == 1 else 2.0
         mean = np.sum(dof / (dof - 2))
         return float(2 * mean / (mean - len(dof)))
+
+
+def freedom_of(model: MixedModel) -> Callable[[Floats], float]:
+    """From the rows of a hypothesis to its denominator degrees of freedom: Satterthwaite's, the design's, or infinity."""
+    if model.sampling is not None or not model.family.is_linear:
+        return lambda _: np.inf if model.sampling is None else float(model.sampling.freedom)
+    approximation = Satterthwaite(model)
+
+    def freedom(contrasts: Floats) -> float:
+        values, vectors = np.linalg.eigh(contrasts @ model.covariance @ contrasts.T)
+        usable = values > 1e-12 * values[-1]
+        return approximation.joint(vectors[:, usable].T @ contrasts) if usable.any() else np.nan
+
+    return freedom
 
 
 def coefficient_tests(model: MixedModel) -> pd.DataFrame:

@@ -1,31 +1,34 @@
 """From a call to a solved model, and what is to be said of the solution."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmmsae.engines.families import as_family
 from glmmsae.engines.inputs import Solution
 from glmmsae.engines.transform_search import shift_range
 from glmmsae.errors import (
     ConvergenceWarning,
+    GlmmsaeWarning,
     InputError,
     SingularFitWarning,
     listing,
+    recorded,
     require_choice,
     require_integer,
     warn,
 )
-from glmmsae.formula.terms import read_formula, update_formula
+from glmmsae.formula.terms import update_formula
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.checks import separation
 from glmmsae.mixed.model import MixedModel, Specification
 from glmmsae.mixed.weight_checks import check_prior_weights
 from glmmsae.runtime import limits
-from glmmsae.survey.design import require_design
+from glmmsae.survey.design import SurveyDesign, require_design
 from glmmsae.transforms import BoxCox, Log, as_transform
 
 
@@ -69,6 +72,18 @@ def specify(
     )
 
 
+def note_r_options(control: Any = None, verbose: Any = 0, start: Any = None) -> None:
+    """lme4's options for its optimisers. They are accepted so that a call can be pasted."""
+    empty = control is None or (isinstance(control, Mapping | list) and not control)
+    given = {"control": not empty, "verbose": bool(verbose), "start": start is not None}
+    if any(given.values()):
+        warn(
+            f"{', '.join(name + '=' for name in given if given[name])} has no effect here: the optimiser finds its own "
+            "start, always converges tightly, and prints nothing.",
+            GlmmsaeWarning,
+        )
+
+
 def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False) -> MixedModel:
     """Solve the model and diagnose the solution. With `quiet`, the diagnosis is only recorded."""
     model.solve(start)
@@ -106,14 +121,39 @@ def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False
     return model
 
 
+def fitted(bind: Callable[[], MixedModel], quiet: bool = False, start: Solution | None = None) -> MixedModel:
+    with recorded() as warnings:
+        model = solved(bind(), start, quiet)
+    model.warnings, model.steps = tuple(warnings), None
+    return model
+
+
 def updated(
     model: MixedModel, formula: str | None, data: Any, changes: dict[str, Any], same_rows: bool = False
 ) -> MixedModel:
-    spec = model.specification
+    return fitted(lambda: bound_again(model, formula, data, changes, same_rows), quiet=same_rows)
+
+
+def _following_rows(given: Any, old: pd.Index, new: pd.Index) -> Any:
+    """An array was given in the order of the old data, and keeps to its rows if they are reordered."""
+    if isinstance(given, SurveyDesign):
+        return replace(given, **{name: _following_rows(part, old, new) for name, part in vars(given).items()})
+    is_array = np.shape(given) == (len(old),) and not isinstance(given, pd.Series)
+    return pd.Series(np.asarray(given), index=old) if is_array and old.is_unique and new.isin(old).all() else given
+
+
+def bound_again(
+    model: MixedModel, formula: str | None, data: Any, changes: dict[str, Any], same_rows: bool = False
+) -> MixedModel:
+    spec, frame = model.specification, model.design.frame if data is None else as_frame(data)
     arguments = {
         name: getattr(spec, name)
         for name in ("family", "nagq", "method", "weights", "offset", "transform", "subset", "contrasts", "design")
     }
+    if not frame.index.equals(model.design.frame.index):
+        for name in ("weights", "offset", "subset", "design"):
+            arguments[name] = _following_rows(arguments[name], model.design.frame.index, frame.index)
+    note_r_options(**{name: changes.pop(name) for name in ("control", "verbose", "start") if name in changes})
     if "REML" in changes:
         changes["method"] = "reml" if changes.pop("REML") else "ml"
     if "nAGQ" in changes:
@@ -124,15 +164,13 @@ def updated(
         raise InputError(f"update() has no argument {unknown.pop()!r}. It takes those of fit().")
     if same_rows:
         arguments["subset"] = np.isin(np.arange(len(model.design.frame)), model.design.rows)
-    own = read_formula(spec.formula, [name for name in model.design.frame.columns if isinstance(name, str)])
+    own = model.own_formula
     text = own.text() if formula is None else update_formula(own, formula)
     if arguments["contrasts"]:
         arguments["contrasts"] = {
             name: value for name, value in arguments["contrasts"].items() if name.removesuffix("|") in text
         }
-    new = MixedModel(
-        specify(text, **{"link": None, **arguments, **changes}), model.design.frame if data is None else as_frame(data)
-    )
+    new = MixedModel(specify(text, **{"link": None, **arguments, **changes}), frame)
     if model.response_replaced and data is None and new.design.formula.response == model.design.formula.response:
         if (
             not np.array_equal(new.design.rows, model.design.rows)
@@ -141,7 +179,7 @@ def updated(
         ):
             raise InputError("This fit came from refit(), and its response does not fit the update. Give data=.")
         new = new.with_response(model.observed)
-    return solved(new, quiet=same_rows)
+    return new
 
 
 def singular_message(model: MixedModel) -> str:

@@ -7,6 +7,7 @@ from glmmsae.engines.families import Family
 from glmmsae.engines.inputs import Solution
 from glmmsae.engines.response import Response
 from glmmsae.errors import GlmmsaeWarning, muted
+from glmmsae.io.labels import taken_literally
 from glmmsae.mixed.model import MixedModel, Specification
 from glmmsae.survey.design import SurveyDesign
 
@@ -20,6 +21,9 @@ def state_of(model: MixedModel) -> dict[str, Any]:
         "transform": model.transform,
         "solution": asdict(model.solution),
         "messages": model.messages,
+        "warnings": model.warnings,
+        "steps": model.steps,
+        "literal": model.literal,
     }
 
 
@@ -28,10 +32,13 @@ def model_from(state: dict[str, Any]) -> MixedModel:
     specification = Specification(
         **call | {"family": Family(**call["family"]), "design": design and SurveyDesign(**design)}
     )
-    with muted(GlmmsaeWarning):  # they were given when the model was fitted
+    with (
+        muted(GlmmsaeWarning),
+        taken_literally(state.get("literal", True)),
+    ):  # they were given when the model was fitted
         model = MixedModel(specification, state["data"])
     if state["response"] is not None:
         model = model.with_response(Response(**state["response"]))
     model.adopt(state["transform"], Solution(**state["solution"]))
-    model.messages = state["messages"]
+    model.messages, model.warnings, model.steps = state["messages"], state.get("warnings", ()), state.get("steps")
     return model

@@ -36,6 +36,8 @@ def _heading(model: MixedModel) -> list[str | Table]:
             f" Family: {family.name}{size}  ( {family.link} )",
         ]
     lines.append(f"Formula: {model.specification.formula}")
+    if model.success is not None:
+        lines.append(f"Success: {model.success}")
     if model.transform is not None:
         lines.append(f"Response transformed by {model.transform}")
     if model.specification.design is not None:

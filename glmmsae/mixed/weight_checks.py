@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from glmmsae.errors import DataWarning, warn
-from glmmsae.mixed.checks import conditional_predictor
 from glmmsae.mixed.model import MixedModel
 from glmmsae.runtime.arrays import Floats, Ints, group_sums, ratio
 
@@ -20,7 +19,7 @@ def check_prior_weights(model: MixedModel) -> None:
     if weights is None or model.response_replaced:
         return
     named = isinstance(given, str) and bool(_NAMES.search(given))
-    judge = _unlike_precisions if model.family.name in ("gaussian", "gamma") else _unlike_counts
+    judge = _unlike_precisions if model.family.has_scale else _unlike_counts
     if judge(model, weights, named):
         warn(
             f"weights= means trials or precision, as in lme4, and these look like survey weights. {_ADVICE}",
@@ -32,7 +31,7 @@ def _unlike_precisions(model: MixedModel, weights: Floats, named: bool) -> bool:
     """Expansion or normalised weights, under which the residuals are not smaller where the weight is larger."""
     if not (named or (weights.min() >= 1 and weights.mean() > 5) or abs(weights.mean() - 1) < 1e-3):
         return False
-    mean = model.family.mean(conditional_predictor(model.inputs, model.solution))
+    mean = model.family.mean(model.inputs.conditional_predictor(model.solution))
     squares = (model.response.y - mean) ** 2 / model.family.variance(mean, 1.0)
     deviance_gained = len(weights) * np.log(np.mean(weights * squares) / squares.mean()) - np.log(weights).sum()
     return bool(deviance_gained > (2 if named else 8))
@@ -65,7 +64,7 @@ def check_informative(model: MixedModel, weights: Floats, areas: Ints) -> None:
         return
     scores = [net * (model.response.y - family.mean(model.inputs.X @ model.solution.beta + model.inputs.offset))]
     if family.is_linear:
-        squares = units * (model.response.y - conditional_predictor(model.inputs, model.solution)) ** 2
+        squares = units * (model.response.y - model.inputs.conditional_predictor(model.solution)) ** 2
         scores.append(net * (squares - squares.mean()) / units)
     groups = areas if areas.max() >= 19 else np.arange(len(areas))
     totals = np.array([group_sums(groups, part) for part in scores])

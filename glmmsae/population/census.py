@@ -1,7 +1,6 @@
 """Reads a census into cells for each area."""
 
 import itertools
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.errors import DataWarning, InputError, listing, warn
+from glmmsae.formula.arguments import numbers
 from glmmsae.formula.design import NewData
-from glmmsae.formula.functions import numbers
+from glmmsae.formula.evaluation import numbers_given
 from glmmsae.formula.syntax import Name
 from glmmsae.formula.values import Factor, factor_of, numbers_of
-from glmmsae.io.chunks import read_chunks
-from glmmsae.io.labels import match_labels
+from glmmsae.io.frames import as_frame, is_lazy
+from glmmsae.io.grid import Options
+from glmmsae.io.labels import Code, match_labels
+from glmmsae.io.reading import read_chunks
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.area_variable import clusters_within, require_listed
 from glmmsae.population.cells import MEMBERS, PRECISION, Cells
@@ -33,7 +35,7 @@ _CENSUS = "the census"
 
 def _frames(model: MixedModel, census: Census, wanted: Wanted) -> Iterator[tuple[pd.DataFrame, dict[str, Floats]]]:
     """Each with its part of `counts` and `weights`."""
-    design, area = model.design, wanted.area
+    design = model.design
     given = {name: value for name in ("counts", "weights") if (value := getattr(census, name)) is not None}
     size = max(1000, CHUNK_VALUES // (design.X.shape[1] + 2))
 
@@ -43,32 +45,46 @@ def _frames(model: MixedModel, census: Census, wanted: Wanted) -> Iterator[tuple
             for name, value in given.items()
         }
 
-    if not census.is_path:
-        whole = read(census.frame)
-        for low in range(0, len(census.frame), size):
-            yield census.frame.iloc[low : low + size], {name: part[low : low + size] for name, part in whole.items()}
+    options = _columns_of(model, census, wanted, given)
+    if census.is_path:
+        yield from ((frame, read(frame)) for frame in read_chunks(census.frame_or_path, options, size))
         return
+    frame = census.frame_or_path
+    frame = as_frame(frame, "The census", [*(options.columns or ()), *options.optional]) if is_lazy(frame) else frame
+    whole = read(frame)
+    for low in range(0, len(frame), size):
+        yield frame.iloc[low : low + size], {name: part[low : low + size] for name, part in whole.items()}
+
+
+def _columns_of(model: MixedModel, census: Census, wanted: Wanted, given: dict[str, Any]) -> Options:
+    """What is read of the census, and as what."""
+    design, area = model.design, wanted.area
     terms = design.terms if wanted.with_terms else ()
-    effects = [node for term in terms for node in term.bar.effects.variables]
+    effects = [node for term in terms for node in term.recipe.terms.variables]
     covariates = design.columns_read(*design.recipe.terms.variables, *design.offsets, *effects)
     clusters = clusters_within(model, area)
     groupings = [node for t, term in enumerate(terms) if t not in clusters for node in term.bar.grouping]
     optional = design.columns_read(*(node for t in clusters for node in design.terms[t].bar.grouping))
     areas = design.columns_read(*area.nodes) if area.in_sample else [area.name]
-    columns = [*covariates, *design.columns_read(*groupings), *areas, *wanted.lines, *given.values()]
+    columns = [
+        *covariates,
+        *design.columns_read(*groupings),
+        *areas,
+        *wanted.lines,
+        *(name for name in given.values() if isinstance(name, str)),
+    ]
     names = [
         node.name
         for node in (*area.nodes, *(node for term in terms for node in term.bar.grouping))
         if isinstance(node, Name)
     ]
-    labels = [name for name in names if name not in covariates] + ([census.id] if census.id else [])
+    labels = [name for name in names if name not in covariates]
     if meaning_of(model).precision is not None and isinstance(model.specification.weights, str):
         optional.append(model.specification.weights)
     columns = list(dict.fromkeys(columns + ([census.id] if census.id else [])))
     optional = [name for name in dict.fromkeys(optional) if name not in columns]
     text = [name for name in columns + optional if name in design.frame and design.frame[name].dtype.kind not in "iufb"]
-    for frame in read_chunks(census.frame_or_path, columns, labels, text, size, optional):
-        yield frame, read(frame)
+    return replace(census.reading, columns=columns, labels=labels, text=text, identifier=census.id, optional=optional)
 
 
 class _Reader:
@@ -184,7 +200,7 @@ class _Reader:
         data, own = NewData(design, frame, where), self.model.specification.weights
         units = np.ones(len(frame))
         if self.meaning.precision is None and own is not None:
-            units = numbers_of(own, design.frame, "weights")[design.left_out]
+            units = numbers_given(own, design.frame, "weights")[design.left_out]
         if getattr(design.response, "values", units).ndim > 1:
             assert design.formula.response is not None
             units = units * numbers(data.evaluator.variable(design.formula.response)).sum(axis=1)
@@ -237,9 +253,10 @@ def read_census(model: MixedModel, census: Census, wanted: Wanted) -> Population
         sample_columns=reader.sample_columns(),
         linked=census.finite and (census.excludes_sample or census.id is not None),
     )
-    numbered = sample is not None and sample.labels and not isinstance(sample.labels[0], str)
-    if census.is_path and numbered and all(re.fullmatch(r"0|-?[1-9]\d*", str(label)) for label in population.labels):
-        population.labels = [int(label) for label in population.labels]  # a streamed CSV gives codes as text
+    if census.is_path and sample is not None and any(isinstance(label, str) for label in sample.labels):
+        population.labels = [
+            str(label) if isinstance(label, Code) and not label.name else label for label in population.labels
+        ]
     _check_sizes(model, population)
     return with_cluster_size(model, population, census.cluster_size)
 

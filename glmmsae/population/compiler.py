@@ -1,6 +1,7 @@
 """Turns frames of units into cells, and sums them by area."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.formula.design import NewData
 from glmmsae.formula.syntax import Node, deparse
 from glmmsae.formula.values import Factor, missing
-from glmmsae.io.labels import area_key, chosen_positions, label_text, match_labels, sorted_positions
+from glmmsae.io.labels import area_key, chosen_positions, label_text, match_labels, sorted_positions, warn_of_twins
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.area_variable import AreaVariable
 from glmmsae.population.cells import MEMBERS, Cells, CellStore
@@ -46,7 +47,7 @@ class CellCompiler:
 
     def variables(self) -> list[Node]:
         groupings = [node for t, term in enumerate(self.terms) if t not in self.unlisted for node in term.bar.grouping]
-        effects = [node for term in self.terms for node in term.bar.effects.variables]
+        effects = [node for term in self.terms for node in term.recipe.terms.variables]
         return [*self.design.recipe.terms.variables, *self.design.offsets, *effects, *groupings]
 
     def area_codes(self, labels: tuple[Any, ...]) -> Ints:
@@ -70,7 +71,7 @@ class CellCompiler:
 
     def cells_of(self, data: NewData, columns: dict[str, Any], checked: Bools | None = None) -> Cells:
         """One unit in each row. The `checked` rows, by default all, must be complete."""
-        parts = [data.X().T, data.offset()[None]]
+        parts = [data.X(partial(self._areas_of, data, checked)).T, data.offset()[None]]
         for t, (term, new) in enumerate(zip(self.terms, self.new_levels, strict=True)):
             levels = np.full(data.n_rows, float(len(term.factor.labels)))
             if t not in self.unlisted:
@@ -85,6 +86,9 @@ class CellCompiler:
             if gaps.any():
                 self._refuse_gaps(data, gaps)
         return cells
+
+    def _areas_of(self, data: NewData, checked: Bools | None, rows: Bools) -> str:
+        return listing(self.area.read(data).take(rows if checked is None else rows & checked).labels)
 
     def cells_of_sample(self, columns: dict[str, Any]) -> Cells:
         parts = [self.design.X.T, self.design.offset[None]]
@@ -155,6 +159,10 @@ class CellCompiler:
         codes = np.full(len(self.design.rows), -1)
         if sample is not None:
             codes = np.append(self.area_codes(self.relabelled(sample).labels), -1)[sample.codes]
+        warn_of_twins(self.labels, self.area.name, () if sample is None else self.relabelled(sample).labels)
+        for term, new in zip(self.terms, self.new_levels, strict=True):
+            if term is not self.area.term and new:
+                warn_of_twins(new, term.name, term.factor.labels)
         labels, positions = sorted_positions(self.labels)
         shown = None if chosen is None else np.sort(positions[chosen])
         sums = self.sums[np.argsort(positions)]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from glmmsae.errors import InputError, listing
 from glmmsae.formula.design import Design
-from glmmsae.formula.values import Factor
-from glmmsae.io.frames import column_of
-from glmmsae.io.labels import label_text, match_labels
+from glmmsae.formula.values import Factor, factor_of
+from glmmsae.io.frames import column_of, plain_column
+from glmmsae.io.labels import code_of, label_text, match_labels, tidy
 from glmmsae.population.cells import Cells
 from glmmsae.population.rows import CELL_MEANS, RowMeaning
 from glmmsae.runtime.arrays import Bools, Floats
@@ -88,11 +88,16 @@ class Linker:
 
 
 def _plain(column: pd.Series) -> pd.Index:
-    return (
-        pd.Index(np.asarray(column))
-        if isinstance(column.dtype, pd.CategoricalDtype)
-        else pd.Index(column).infer_objects()
-    )
+    column = plain_column(column)
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    ids = pd.Index(column.astype(object).map(code_of) if is_factor else column).infer_objects()
+    if ids.dtype.kind == "f" and (np.abs(ids) > 2.0**53).any():
+        factor_of(column, str(column.name))  # which refuses codes that have lost digits
+    if ids.inferred_type == "decimal":
+        return ids.map(tidy)
+    if ids.inferred_type == "string" and pd.Series(ids).str.contains(r"^\s|[^ -~]|\s$").any():
+        return ids.map(tidy)
+    return ids
 
 
 def _digits(ids: pd.Index) -> pd.Index:

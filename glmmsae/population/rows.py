@@ -28,7 +28,7 @@ class RowMeaning:
 
 def meaning_of(model: MixedModel) -> RowMeaning:
     family, design = model.family, model.design
-    has_precision = family.name in ("gaussian", "gamma") and design.weights is not None and (design.weights != 1).any()
+    has_precision = family.has_scale and design.weights is not None and (design.weights != 1).any()
     has_exposure = family.name in ("poisson", "negative_binomial") and family.link == "log"
     has_offset = bool(design.offsets) or design.offset_argument is not None
     return RowMeaning(

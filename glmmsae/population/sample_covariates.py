@@ -6,6 +6,7 @@ import numpy as np
 
 from glmmsae.errors import InputError, listing
 from glmmsae.formula.design import NewData
+from glmmsae.formula.evaluation import numbers_given
 from glmmsae.formula.values import numbers_of
 from glmmsae.io.labels import match_labels
 from glmmsae.mixed.model import MixedModel
@@ -30,7 +31,7 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
     sample, cells = area.of_sample(design), compiler.cells_of_sample(columns)
     if given is not None:
         cells.values[-1] = checked_counts(
-            numbers_of(given, design.frame, "weights")[design.rows], "weights", "the sample"
+            numbers_given(given, design.frame, "weights")[design.rows], "weights", "the sample"
         )
     parts = [(sample, cells, meaning.units)]
     compiler.area_codes(sample.labels)

@@ -4,14 +4,16 @@ import math
 import numbers
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from glmmsae.arguments import Column, Data, FilePath
 from glmmsae.errors import InputError
-from glmmsae.io.frames import as_frame
+from glmmsae.io.frames import as_frame, is_lazy
+from glmmsae.io.grid import Options
+from glmmsae.io.reading import checked_options
 
 
 def _snapshot(population: Any, field: str, where: str) -> None:
@@ -52,6 +54,8 @@ class Census:
     cluster_size
         Units per cluster, where the census lacks the model's cluster column. It sets the clusters' share of the
         error. By default it is the sample's, which is too small if clusters were subsampled.
+    encoding, delimiter, decimal, sheet
+        For a file, as in `read_table`.
 
     Examples
     --------
@@ -66,6 +70,10 @@ class Census:
     finite: bool = True
     weights: Column | None = None
     cluster_size: float | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         size = self.cluster_size
@@ -78,8 +86,21 @@ class Census:
             raise InputError(f"The census file {os.fspath(self.frame_or_path)!r} does not exist.")
         if self.is_path and not (isinstance(self.counts, str | None) and isinstance(self.weights, str | None)):
             raise InputError("For a census file, counts and weights must be columns' names.")
-        if not self.is_path:
+        if self.is_path:
+            checked_options(self.frame_or_path, self.reading)
+        elif self._file_options:
+            raise InputError(f"{next(iter(self._file_options))}= is for a census that is given as a file.")
+        elif not is_lazy(self.frame_or_path):
             _snapshot(self, "frame_or_path", "The census")
+
+    @property
+    def _file_options(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def reading(self) -> Options:
+        return Options(is_census=True, **self._file_options)
 
     @property
     def is_path(self) -> bool:
@@ -90,8 +111,14 @@ class Census:
         return self.frame_or_path
 
     def __repr__(self) -> str:
-        source = repr(os.fspath(self.frame_or_path)) if self.is_path else f"<{len(self.frame):,} rows>"
-        added = {"weights": self.weights, "cluster_size": self.cluster_size}
+        source = (
+            repr(os.fspath(self.frame_or_path))
+            if self.is_path
+            else "<lazy frame>"
+            if is_lazy(self.frame)
+            else f"<{len(self.frame):,} rows>"
+        )
+        added = {"weights": self.weights, "cluster_size": self.cluster_size} | self._file_options
         more = "".join(
             f", {name}={repr(value) if np.isscalar(value) else '<array>'}"
             for name, value in added.items()

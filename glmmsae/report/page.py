@@ -3,35 +3,33 @@
 import base64
 import io
 import platform
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
-from importlib import metadata
+from importlib import metadata, resources
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from glmmsae.errors import InputError, optional_module
-from glmmsae.io.writing import replacing
-from glmmsae.report.plots import PlotData, plot
-from glmmsae.report.text import Summary, frame_table
+from glmmsae.errors import InputError, optional_module, recorded
+from glmmsae.io.shapes import read_features
+from glmmsae.io.writing import check_destination, delimited_text, replacing
+from glmmsae.report.findings import area_table, headlines, reliability
+from glmmsae.report.plots import MAP_OPTIONS, PlotData, plot
+from glmmsae.report.text import Summary
 from glmmsae.runtime.muting import muted_library
 from glmmsae.version import __version__
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h2 { border-bottom: 1px solid #ccd3dc; margin-top: 2.2rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-th, td { padding: .15rem .6rem } th { border-bottom: 1px solid #8893a2 }
-tr.flagged { background: #fdebd3 } pre { background: #f4f6f8; padding: .8rem; overflow-x: auto; font-size: 13px }
-pre.call { white-space: pre-wrap } .wide { overflow-x: auto } img { max-width: 100% }
-.small { display: grid; grid-template-columns: repeat(auto-fill, minmax(19rem, 1fr)) }
-"""
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "statsmodels", "formulaic")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
     plots: PlotData
+    introduction: list[str]
+    overall: pd.DataFrame | None  # by indicator
+    warnings: list[str]
     method: list[str]
     model: Summary
     diagnostics: Summary
@@ -46,63 +44,88 @@ def _picture(page: Page, kind: str, indicator: str, size: tuple[float, float], o
     with muted_library("Glyph .* missing"):  # the table shows every label in full
         figure.savefig(content, format="png", dpi=120)
     return (
-        f'<img alt="{escape(kind)} plot of {escape(indicator)}" '
+        f'<img alt="{escape(kind)} plot: {escape(page.plots.titles[indicator])}" '
         f'src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
     )
 
 
-def write_report(page: Page, path: Any, title: str, cv_limit: float, map_options: dict[str, Any]) -> None:
+def check_report(path: Any, cv_limit: float, map_options: dict[str, Any]) -> None:
     if not isinstance(cv_limit, int | float) or not cv_limit > 0:
         raise InputError(f"cv_limit must be a positive number, such as 0.3; got {cv_limit!r}.")
-    parts = [f"<h1>{escape(title)}</h1>", "<p>" + "<br>".join(map(escape, page.method)) + "</p>"]
-    parts += ["<h2>Model</h2>", f"<pre>{escape(page.model.as_text())}</pre>"]
-    tables = []
-    for name, table in page.plots.table.groupby("indicator", sort=False):
-        parts += [f"<h2>Plots: {escape(name)}</h2>", _picture(page, "estimates", name, (10, 4.5), {})]
-        parts += [_picture(page, "map", name, (8, 6), map_options)] if map_options else []
-        parts += [
-            '<div class="small">',
-            *(_picture(page, kind, name, (4, 3.6), {}) for kind in ("direct", "cv", "qq")),
-            "</div>",
-        ]
-        flagged = (table["cv"] > cv_limit).to_numpy()
-        shown = (
-            table.drop(columns="indicator")
-            .dropna(axis=1, how="all")
-            .astype({"area": str})
-            .assign(flag=np.where(flagged, "unreliable", ""))
+    if (suffix := Path(path).suffix.lower()) in (".pdf", ".doc", ".docx", ".xlsx", ".csv", ".png", ".tex", ".md"):
+        raise InputError(
+            f"The report is a web page, so its name should end in .html, not {suffix}. A browser can print it."
         )
-        note = (
-            f"{flagged.sum()} of {len(table)} estimates have a coefficient of variation above "
-            f"{100 * cv_limit:g}%, and are flagged."
-        )
-        note = (
-            "No MSE was computed, so no estimate could be checked for reliability."
-            if table["mse"].isna().all()
-            else note
-        )
-        tables += [
-            f"<h2>Table: {escape(name)}</h2>",
-            f"<p>{note}</p>",
-            f'<div class="wide">{frame_table(shown, digits=3).as_html(flagged.tolist())}</div>',
-        ]
-    versions = [
-        f"glmmsae {__version__}",
-        f"Python {platform.python_version()}",
-        *(f"{name} {metadata.version(name)}" for name in _PACKAGES),
-    ]
-    parts += ["<h2>Diagnostics</h2>", f'<div class="wide">{page.diagnostics.as_html()}</div>', *tables]
-    parts += [
-        "<h2>To reproduce</h2>",
+    if unknown := map_options.keys() - MAP_OPTIONS:
+        raise InputError(f"report() has no option {unknown.pop()!r}.")
+    if map_options:
+        read_features(map_options.get("shapes"))
+    check_destination(path)
+    optional_module("matplotlib", "plot", "The report")
+
+
+def _pictures(pictures: Iterable[str]) -> str:
+    return f'<div class="pictures">{"".join(pictures)}</div>'
+
+
+def _section(page: Page, name: str, table: pd.DataFrame, cv_limit: float, map_options: dict[str, Any]) -> list[str]:
+    overall = page.overall.loc[name] if page.overall is not None and name in page.overall.index else None
+    parts = [f"<h2>{escape(page.plots.titles[name])}</h2>", headlines(table, overall, cv_limit)]
+    if map_options:
+        maps = [map_options, *[map_options | {"column": "cv"}] * bool(table["cv"].notna().any())]
+        parts.append(_pictures(_picture(page, "map", name, (5.5, 4.8), options) for options in maps))
+    parts.append(f'<div class="wide">{_picture(page, "estimates", name, (10, 4.5), {})}</div>')
+    return [*parts, area_table(table, cv_limit, page.plots.level)]
+
+
+def _annex(page: Page) -> list[str]:
+    parts = ["<h2>Annex: method and checks</h2>", "<p>" + "<br>".join(map(escape, page.method)) + "</p>"]
+    parts += ["<h3>Model</h3>", f"<pre>{escape(page.model.as_text())}</pre>"]
+    parts += ["<h3>Diagnostics</h3>", f'<div class="wide">{page.diagnostics.as_html()}</div>']
+    kinds = [(kind, name) for name in page.plots.titles for kind in ("direct", "cv")]
+    kinds += [("qq", kinds[0][1])] * bool(page.plots.standardised)
+    versions = [f"glmmsae {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _PACKAGES]
+    parts += [_pictures(_picture(page, kind, name, (5, 3.8), {}) for kind, name in kinds), "<h3>To reproduce</h3>"]
+    return [
+        *parts,
         f'<pre class="call">{escape(page.call)}</pre>',
         f"<p>Seed {page.seed}. {escape(', '.join(versions))}.</p>",
     ]
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" '
-        f'content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+
+
+def _guide(page: Page, cv_limit: float) -> str:
+    table, level = page.plots.table, page.plots.level
+    content = delimited_text(table.assign(reliability=reliability(table["cv"], cv_limit))).encode("utf-8-sig")
+    intervals = "" if level is None else f"Ranges in brackets are {100 * level:g}% intervals. "
+    return (
+        f'<p class="note">{intervals}The coefficient of variation (CV) is the standard error over the estimate. An '
+        f"estimate is classed as reliable up to {100 * cv_limit * 2 / 3:.3g}%, and as unreliable above "
+        f'{100 * cv_limit:g}%.</p><p><a download="estimates.csv" '
+        f'href="data:text/csv;base64,{base64.b64encode(content).decode()}">Download all estimates (CSV)</a></p>'
     )
-    with replacing(path) as temporary:
-        temporary.write_text(
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n' + "\n".join(parts) + "\n</body></html>\n",
-            encoding="utf-8",
+
+
+def write_report(page: Page, path: Any, title: str, cv_limit: float, map_options: dict[str, Any]) -> None:
+    with recorded() as of_maps:
+        tables = page.plots.table.groupby("indicator", sort=False)
+        sections = [part for name, table in tables for part in _section(page, name, table, cv_limit, map_options)]
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        *(f"<p>{escape(text)}</p>" for text in page.introduction),
+        _guide(page, cv_limit),
+    ]
+    if warnings := page.warnings + of_maps:
+        parts.append(
+            f'<p class="note">Please read the <a href="#warnings">{len(warnings)} warning(s)</a> before use.</p>'
         )
+        items = "".join(f"<li>{escape(text)}</li>" for text in warnings)
+        sections.append(f'<h2 id="warnings">Warnings</h2><div class="warnings"><ul>{items}</ul></div>')
+    style, script = (
+        resources.files("glmmsae.report").joinpath(f"page.{kind}").read_text("utf-8") for kind in ("css", "js")
+    )
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    body = "\n".join([*parts, *sections, *_annex(page), f"<script>{script}</script>"])
+    with replacing(path) as temporary:
+        page_text = f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{style}</style></head>\n<body>\n{body}\n</body></html>\n'
+        temporary.write_text(page_text, encoding="utf-8")

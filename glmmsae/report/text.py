@@ -8,6 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
+    sign: rf"\text{name}{{}}"
+    for sign, name in zip("\\~^<>|", ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"), strict=True)
+}
+
+
+def _latex(text: str) -> str:
+    """A leading bracket or star would be read as part of the line break before it."""
+    return "{}" * text.startswith(("[", "*")) + text.translate(str.maketrans(_LATEX))
+
 
 @dataclass(frozen=True)
 class Table:
@@ -26,6 +36,21 @@ class Table:
             for line in lines
         )
         return "\n".join(line.rstrip() for line in aligned)
+
+    def as_latex(self) -> str:
+        lines = [" & ".join(map(_latex, line)) + r" \\" for line in (self.header, *self.rows)]
+        columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{{columns}}}",
+                r"\hline",
+                lines[0],
+                r"\hline",
+                *lines[1:],
+                r"\hline",
+                r"\end{tabular}",
+            ]
+        )
 
     def as_html(self, flagged: Sequence[bool] = ()) -> str:
         def cells(tag: str, line: Sequence[str]) -> str:
@@ -51,6 +76,19 @@ class Summary:
         return "\n".join(
             f"<div>{escape(part) or '&nbsp;'}</div>" if isinstance(part, str) else part.as_html() for part in self.parts
         )
+
+    def as_latex(self) -> str:
+        return "\n\n".join(_latex(part) if isinstance(part, str) else part.as_latex() for part in self.parts if part)
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """Each table as it is printed, as in statsmodels' MixedLM."""
+        found = []
+        for part in self.parts:
+            if isinstance(part, Table):
+                frame = pd.DataFrame([list(row) for row in part.rows], columns=[name.strip() for name in part.header])
+                found.append(frame.iloc[:, 1:].set_axis(list(frame.iloc[:, 0])) if part.labels == 1 else frame)
+        return found
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from glmmsae.errors import GlmmsaeWarning, InputError, require_integer, warn
+from glmmsae.runtime.blas import single_blas_thread
 from glmmsae.runtime.muting import muted_library
 
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
@@ -101,7 +102,7 @@ class Workers:
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any], count: int, label: str
     ) -> Iterator[Any]:
         """Yields function(shared, item) in the items' order. Only a few items are in flight, which bounds memory."""
-        with ExitStack() as stack:
+        with single_blas_thread(), ExitStack() as stack:
             if self.executor is None and (self.n_jobs == 1 or count == 1):
                 results: Iterator[Any] = (function(shared, item) for item in items)
             else:

@@ -22,7 +22,7 @@ from glmmsae.indicators import (
     line_columns,
 )
 from glmmsae.io.frames import as_frame, column_of
-from glmmsae.io.labels import sorted_positions
+from glmmsae.io.labels import label_index, sorted_positions, warn_of_twins
 from glmmsae.runtime.arrays import Floats
 from glmmsae.survey.design import SurveyDesign, read_sampling, require_design
 from glmmsae.survey.direct_sample import DirectSample
@@ -83,6 +83,7 @@ def direct_estimates(
     if sampling and sampling.weights is not None:
         rows, sampling = rows[sampling.weights > 0], sampling.take(sampling.weights > 0)
     factor = factor.take(rows)
+    warn_of_twins(factor.labels, area)
     labels, positions = sorted_positions(factor.labels)
     sample = DirectSample(
         y=y[rows],
@@ -97,7 +98,7 @@ def direct_estimates(
         columns = {"indicator": name, "n": sample.n.astype(np.int64), **_columns(sample, item, smooth)}
         if area in columns:
             raise InputError(f"The area column cannot be called {area!r}, which the result uses. Rename it.")
-        tables.append(pd.DataFrame({area: labels, **columns}))
+        tables.append(pd.DataFrame({area: label_index(labels), **columns}))
     return pd.concat(tables, ignore_index=True)
 
 

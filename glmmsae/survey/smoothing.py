@@ -69,7 +69,7 @@ def smooth_mean(sample: DirectSample, values: Floats, mean: Floats, weights: Flo
     if not within + between > 0:
         raise InputError("smooth=True needs a response that varies within some area.")
     effective_n = ratio(within + between, np.maximum(rest, 1e-6) * (within * of_units + between * of_clusters), np.nan)
-    level = _shrunk(mean, (within + between) / effective_n)
+    level = shrunk(mean, (within + between) / effective_n)
     if np.isin(values, (0, 1)).all():
         return Smoothed(variance=level * (1 - level) / effective_n, effective_n=effective_n)
     return Smoothed(
@@ -78,7 +78,7 @@ def smooth_mean(sample: DirectSample, values: Floats, mean: Floats, weights: Flo
     )
 
 
-def _shrunk(mean: Floats, variance: Floats) -> Floats:
+def shrunk(mean: Floats, variance: Floats) -> Floats:
     seen = np.isfinite(mean)
     centre = np.average(mean[seen], weights=1 / (variance[seen] + np.var(mean[seen])))
     between = max(np.mean((mean[seen] - centre) ** 2 - variance[seen]), 0.0)

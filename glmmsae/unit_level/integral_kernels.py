@@ -15,7 +15,16 @@ from glmmsae.engines.area_kernels import (
     linear_predictor,
     open_area,
 )
-from glmmsae.engines.row_terms import GAMMA, GAUSSIAN, LOG, LOGIT, NEGATIVE_BINOMIAL, link_terms, unit_variance
+from glmmsae.engines.row_terms import (
+    GAMMA,
+    GAUSSIAN,
+    INVERSE_GAUSSIAN,
+    LOG,
+    LOGIT,
+    NEGATIVE_BINOMIAL,
+    link_terms,
+    unit_variance,
+)
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.runtime.jit import dot, exp_in_place, fill, helper, kernel
 
@@ -163,7 +172,7 @@ def integrate_cells(
                 if link == LOGIT:
                     _bounded_exp(eta)
                     _logit_nodes(eta, counts, first[i, r], step[i, r], weights[a:b], totals[a:b], slopes)
-                elif link == LOG:
+                elif link == LOG and family != INVERSE_GAUSSIAN:
                     _bounded_exp(eta)
                     exposure, once, twice = dot(counts, eta), 0.0, 0.0
                     for k in range(a, b):
@@ -192,7 +201,7 @@ def integrate_cells(
                 slope_sums[i, r] += slope_sum
                 # Under a canonical link, and for the Poisson part of a negative binomial, the variance is the slope.
                 variance_sums[i, r] += variance + (
-                    noisy_sum if link in (LOGIT, LOG) and family not in (GAMMA, GAUSSIAN) else 0.0
+                    noisy_sum if link in (LOGIT, LOG) and GAUSSIAN < family < GAMMA else 0.0
                 )
                 for c in range(gradients.shape[2]):
                     gradients[i, r, c] += dot(slopes, values[c, low:high])

@@ -157,7 +157,7 @@ class Sampler:
 
     def _not_constant(self, y: Floats) -> Floats:
         """Counts that are all zero, or trials that all succeed, are fitted as if half an event had gone the other way."""
-        if self.family.name in ("gaussian", "gamma"):
+        if self.family.has_scale:
             return y
         half = 0.5 / self.survey.weights.sum()
         full = (y.min(axis=1) == 1) & (self.family.name == "binomial")

@@ -23,7 +23,7 @@ from glmmsae.indicators import (
     indicator_names,
     line_columns,
 )
-from glmmsae.io.labels import match_labels
+from glmmsae.io.labels import label_index, match_labels
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults
 from glmmsae.mixed.weight_checks import check_informative
@@ -176,7 +176,7 @@ def _range(model: MixedModel, population: Population, direct: AreaDirect) -> Ran
     observed = direct.side(direct.survey.sample.original, False).observed
     for j, item in enumerate(direct.indicators):
         scale, m = per_mean(item, population), len(population.labels)
-        counted = population.finite and (isinstance(item, Headcount) or model.family.name not in ("gaussian", "gamma"))
+        counted = population.finite and (isinstance(item, Headcount) or not model.family.has_scale)
         limits = attainable = [limit * scale for limit in item.limits(response)]
         if observed is not None and item.combines != OTHER:
             rest = population.units / population.divisors
@@ -235,7 +235,7 @@ def _joined(
     estimates, variances = np.array([sample.estimate(item) for item in indicators]).swapaxes(0, 1)
     bounds = _range(model, population, direct)
     rows = Rows(
-        areas=pd.Index(population.labels, tupleize_cols=False),
+        areas=label_index(population.labels),
         indicators=indicator_names(indicators),
         combines=[item.combines for item in indicators],
         n=survey.units,

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import POINTS, values, variance_of, world
+from helpers import POINTS, quietly, values, variance_of, world
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -81,8 +81,8 @@ def test_a_totals_own_error_reaches_the_mse(shares):
 def test_implausible_totals_and_missing_regions_are_named(shares):
     with pytest.raises(gs.InputError, match="outside the indicator's range"):
         shares.benchmark(1200)
-    with pytest.raises(gs.InputError, match="outside the range that the observed units leave"):
-        shares.benchmark(0.99)
+    with quietly(), pytest.raises(gs.InputError, match="outside the range that the observed units leave"):
+        shares.benchmark(0.999)
     with pytest.warns(gs.DataWarning, match="four standard errors"):
         shares.benchmark(0.2)
     with pytest.raises(gs.InputError, match="regions has no value for 29"):

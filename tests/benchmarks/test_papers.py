@@ -35,11 +35,8 @@ def test_telescoping_halves_the_simulation_variance():
     assert np.mean(shares) < 0.55
 
 
-@pytest.mark.parametrize("name", ["standard", "variance 2", "Poisson"])
+@pytest.mark.parametrize("name", ["logit", "logit, variance 2", "Poisson", "two-fold Gaussian", "Fay-Herriot, log"])
 def test_the_defaults_hold_outside_the_papers_design(name):
-    found = run_samples(partial(study.one_sample, study.SCENARIOS[name], True), 30)
-    bias, coverage = (
-        relative_bias(found["default", "mse"], found["default", "error"]),
-        mean_of(found["default", "covered"], 100),
-    )
+    found = run_samples(partial(study.one_sample, name, 36, 100), 30)
+    bias, coverage = relative_bias(found["mse"], found["error"]), mean_of(found["covered"], 100)
     assert abs(bias.value) < 10 + 2 * bias.error and coverage.value > 93 - 2 * coverage.error

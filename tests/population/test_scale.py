@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import glmmsae as gs
 from glmmsae.cli import main
-from glmmsae.io import chunks as streaming
+from glmmsae.io import delimited
 from glmmsae.population import cells
 from glmmsae.population import census as census_reading
 from glmmsae.uncertainty import runner
@@ -28,7 +28,7 @@ def treat_as_large(monkeypatch, partition=250):
     """Several chunks, a spill to disk, several partitions, and several passes."""
     for module, name, value in (
         (cells, "SMALL_CELLS", 10), (cells, "PARTITION_CELLS", partition), (cells, "_MEMORY_BYTES", 1000),
-        (census_reading, "CHUNK_VALUES", 1), (streaming, "WHOLE_FILE_BYTES", 0), (runner, "_PENDING_BYTES", 1e6),
+        (census_reading, "CHUNK_VALUES", 1), (delimited, "_WORTH_ARROW", 0), (runner, "_PENDING_BYTES", 1e6),
     ):  # fmt: skip
         monkeypatch.setattr(module, name, value)
 

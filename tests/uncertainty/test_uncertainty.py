@@ -133,7 +133,9 @@ def test_other_levels_and_kinds_need_no_new_bootstrap(logit):
     table = result.table
     margin = table["scale"] * stats.t.ppf(0.9, table["df"])
     assert_allclose(result.interval(0.8)["upper"], np.minimum(table["estimate"] + margin, 1))
-    assert_allclose(result.interval(0.9, "pivot")["lower"], values(gs.small_area(*logit, level=0.9), "lower"))
+    assert_allclose(
+        result.interval(0.9, "pivot")["lower"], values(gs.small_area(*logit, interval="pivot", level=0.9), "lower")
+    )
     link = result.interval(0.95, gs.interval.Pivot("link"))
     assert np.median((link["upper"] - link["lower"]) / (table["upper"] - table["lower"])) == pytest.approx(1, abs=0.15)
     with pytest.raises(gs.InputError, match="second-level"):
@@ -191,7 +193,7 @@ def test_the_jackknife_by_hand():
     ],
 )
 def test_other_families_resample(data, formula, options):
-    model, census = gs.fit(f"{formula} ~ x + (1|area)", data, **options), gs.Census(data)
+    model, census = gs.fit(f"{formula} ~ x + (1|area)", data, **options), gs.Census(data, excludes_sample=True)
     taylor = values(gs.small_area(model, census, interval=None), "mse")
     jackknife = values(gs.small_area(model, census, mse="jackknife", interval=None), "mse")
     assert np.median(jackknife / taylor) == pytest.approx(1, abs=0.25)
