@@ -23,7 +23,9 @@ def _divide(values: np.ndarray, repeats: int) -> float:
 
 def nanoseconds() -> dict[str, float]:
     generator, shape = np.random.default_rng(0), (_AREAS, _REPLICATES)
-    cells = Cells(0, _ROWS * np.arange(_AREAS + 1), generator.random((_COLUMNS + 2, _ROWS * _AREAS)), _COLUMNS)
+    cells = Cells(
+        low=0, starts=_ROWS * np.arange(_AREAS + 1), values=generator.random((_COLUMNS + 2, _ROWS * _AREAS)), p=_COLUMNS
+    )
     rule = Rule(
         np.full(shape, -1.0),
         np.full(shape, 0.15),
@@ -35,9 +37,7 @@ def nanoseconds() -> dict[str, float]:
     )
     values = generator.random(2048)
     return {
-        "census kernel per row, node and replicate": min(
-            timeit.repeat(lambda: task.evaluate(cells), number=1, repeat=30)
-        )
+        "census kernel per row, node and replicate": min(timeit.repeat(lambda: task.sums(cells), number=1, repeat=30))
         * 1e9
         / (_ROWS * len(rule.weights)),
         "bare divide loop per element": min(timeit.repeat(lambda: _divide(values, 5000), number=1, repeat=30))

@@ -21,12 +21,12 @@ def _one(function: Callable[[np.random.Generator, int], Outcome], stream: int, n
         warnings.simplefilter("ignore", gs.GlmmsaeWarning)
         try:
             return function(np.random.default_rng([stream, number]), number)
-        except gs.ReplicateError:
+        except (gs.ReplicateError, gs.InputError):
             return None
 
 
 def run_samples(function: Callable[[np.random.Generator, int], Outcome], count: int, stream: int = 0) -> Outcome:
-    """Each entry of the outcomes, stacked over samples. "refused" is the share whose bootstrap failed."""
+    """Each entry of the outcomes, stacked over samples. "refused" is the share that the package refused."""
     task = partial(_one, function, stream)
     if count < 20 or "PYTEST_VERSION" in os.environ or len(os.sched_getaffinity(0)) == 1:
         found = [task(number) for number in range(count)]

@@ -1,4 +1,4 @@
-"""Every workload beside its peers: python -m benchmarks.speed [--svy-python PATH] [--slow] [PART ...]
+"""Every workload beside its peers: python -m benchmarks.speed [--baseline CHECKOUT] [--svy-python PATH] [--slow] [PART ...]
 
 Each measurement runs in a new process, so that its peak memory is its own. Linux only.
 """
@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import peers, workloads
+from benchmarks import mapping, other_jobs, peers, workloads
 from benchmarks.simulation import markdown
 
 HEADER = ["workload", "glmmsae, s", "peak MB", "peer", "peer, s", "peer MB", "times as fast", "answers differ by"]
@@ -26,7 +26,7 @@ _AGREEMENT = 0.02  # peers run at their own default tolerances
 
 
 def _child(name: str, arguments: list[Any]) -> None:
-    run, read = getattr(peers, name)(*arguments)
+    run, read = next(getattr(own, name) for own in (peers, mapping, other_jobs) if hasattr(own, name))(*arguments)
     start = time.perf_counter()
     answer = read(run())
     times = [time.perf_counter() - start]
@@ -37,8 +37,10 @@ def _child(name: str, arguments: list[Any]) -> None:
     print(json.dumps({"seconds": np.median(times[1:] or times), "peak": peak, "answer": list(map(float, answer))}))
 
 
-def measure(name: str, *arguments: Any) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.speed", "--child", json.dumps([name, arguments])]
+def measure(name: str, *arguments: Any, checkout: str = ".") -> dict[str, Any]:
+    """With the glmmsae of `checkout`, and these benchmarks."""
+    code = "import sys, benchmarks; sys.path.insert(0, sys.argv.pop()); from benchmarks.speed import main; main()"
+    command = [sys.executable, "-c", code, "--child", json.dumps([name, arguments]), checkout]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{name}{arguments} failed:\n{done.stderr}")
@@ -55,7 +57,12 @@ def row(
     if not gap < _AGREEMENT:
         sys.exit(f"{label}: glmmsae and {peer} differ by {gap:.2g}")
     seconds = times * theirs["seconds"]
-    return [*own, f"{seconds:.3g}", f"{theirs['peak']:.0f}", f"{seconds / ours['seconds']:,.1f}", f"{gap:.0e}"]
+    return [*own, f"{seconds:.3g}", f"{theirs['peak']:.0f}", f"{seconds / ours['seconds']:.3g}", f"{gap:.0e}"]
+
+
+def beside_baseline(options: argparse.Namespace, label: str, *job: Any) -> list[str]:
+    theirs = options.baseline and measure(*job, checkout=options.baseline)
+    return row(label, measure(*job), "first release" if theirs else "", theirs)
 
 
 def _fits(names: list[str], tools: list[str]) -> Iterator[list[str]]:
@@ -77,7 +84,7 @@ def large(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def several_terms(options: argparse.Namespace) -> Iterator[list[str]]:
-    yield from _fits(["sleepstudy", "Contraception", "VerbAgg", "grouseticks", "InstEval"], ["lme4", "glmm"])
+    yield from _fits(list(peers.FITS)[3:], ["lme4", "glmm"])
 
 
 def fay_herriot(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -97,35 +104,67 @@ def poverty(options: argparse.Namespace) -> Iterator[list[str]]:
 
 def national(options: argparse.Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as folder:
-        yield row(
-            "national",
-            measure("national_runner", str(workloads.write_census(Path(folder) / "census.parquet", 10_000_000))),
-        )
+        path = workloads.write_census(Path(folder) / "census.parquet", 10_000_000)
+        yield beside_baseline(options, "national logit", "national_runner", str(path))
 
 
-def scaling(options: argparse.Namespace) -> Iterator[list[str]]:
-    """From 30,000 sampled rows, 300 areas, a million census rows and 40 replicates."""
+def mapping_jobs(options: argparse.Namespace) -> Iterator[list[str]]:
+    yield from (beside_baseline(options, name, "job_runner", name) for name in mapping.JOBS)
+    yield beside_baseline(options, "the shape of emdi's example", "emdi_runner")
+
+
+def weighted(options: argparse.Namespace) -> Iterator[list[str]]:
+    for name in ("one-fold logit", "one-fold mean", "two-fold headcount"):
+        found, plain = (measure("job_runner", name, 400, with_weights) for with_weights in (True, False))
+        yield row(f"{name}, weighted", found | {"answer": [0]}, "unweighted", plain | {"answer": [0]})
+
+
+def poverty_map(options: argparse.Namespace) -> Iterator[list[str]]:
+    """The national job, beside others that each have a tenth of something."""
     with tempfile.TemporaryDirectory() as folder:
 
-        def run(census: int = 1_000_000, rows: int = 30_000, areas: int = 300, replicates: int = 40) -> dict[str, Any]:
-            path = Path(folder) / f"{census}-{areas}.parquet"
-            return measure(
-                "national_runner",
-                str(path if path.exists() else workloads.write_census(path, census, areas)),
-                rows,
-                areas,
-                replicates,
-            )
+        def run(
+            census: int = 10_000_000, rows: int = 100_000, areas: int = 3000, replicates: int = 400
+        ) -> dict[str, Any]:
+            path = Path(folder) / f"{census}-{areas}"
+            path = path if path.exists() else mapping.write_census(path, census, areas)
+            return measure("map_runner", str(path), census, rows, areas, replicates) | {"answer": [0]}
 
-        base = run()
-        yield row("scaling: base", base)
+        whole = run()
         for label, change in (
-            ("sample and census rows", {"census": 10_000_000, "rows": 300_000}),
-            ("areas, with their rows", {"census": 10_000_000, "rows": 300_000, "areas": 3000}),
-            ("replicates", {"replicates": 400}),
+            ("the rows", {"census": 1_000_000, "rows": 10_000}),
+            ("the areas and rows", {"census": 1_000_000, "rows": 10_000, "areas": 300}),
+            ("the replicates", {"replicates": 40}),
         ):
-            found = run(**change)
-            yield row(f"scaling: 10 x {label}", found, f"{found['seconds'] / base['seconds']:.1f} x the base")
+            yield row("national poverty map", whole, f"a tenth of {label}", run(**change))
+
+
+def spatial(options: argparse.Namespace) -> Iterator[list[str]]:
+    yield row(
+        "spatial fit and MSE, 3,000 areas",
+        measure("spatial_runner", "glmmsae"),
+        "dense numpy",
+        measure("spatial_runner", "dense"),
+    )
+    yield row("the same with the default interval", measure("spatial_runner", "glmmsae", 3000, "auto"))
+
+
+def stepwise(options: argparse.Namespace) -> Iterator[list[str]]:
+    yield from (row(f"step, {family}", measure("step_runner", family)) for family in ("gaussian", "binomial"))
+
+
+def streaming(options: argparse.Namespace) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = other_jobs.write_csv_census(Path(folder) / "census.csv", 3_000_000)
+        yield beside_baseline(options, "a CSV census of 3 million rows", "streaming_runner", str(path), 3_000_000)
+
+
+def unchanged(options: argparse.Namespace) -> Iterator[list[str]]:
+    """The other workloads of the first release."""
+    for name in peers.FITS:
+        yield beside_baseline(options, name, "fit_runner", name, "glmmsae")
+    for job in (["refit_runner"], ["bootstrap_runner"], ["poverty_runner"], ["fay_herriot_runner", "glmmsae"]):
+        yield beside_baseline(options, job[0].removesuffix("_runner"), *job)
 
 
 def inner_loop(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -163,21 +202,23 @@ def start_up(options: argparse.Namespace) -> Iterator[list[str]]:
         "importing the dependencies",
         f"{theirs:.3g}",
         "",
-        f"1 / {ours / theirs:.2f}",
+        f"{theirs / ours:.2f}",
         "",
     ]
 
 
-PARTS = {
-    part.__name__: part
-    for part in (small, large, several_terms, fay_herriot, poverty, national, scaling, inner_loop, start_up)
-}
+_FITS = (small, large, several_terms, fay_herriot, spatial, stepwise)
+_ESTIMATES = (poverty, national, mapping_jobs, weighted, poverty_map, streaming)
+PARTS = {part.__name__: part for part in (*_FITS, *_ESTIMATES, unchanged, inner_loop, start_up)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--svy-python", metavar="PATH", help="a Python that has svy-sae")
+    parser.add_argument(
+        "--baseline", metavar="CHECKOUT", help="a checkout of the first release, to run beside this one"
+    )
     parser.add_argument("--slow", action="store_true", help="also run lme4 on the large workload")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -21,6 +21,7 @@ HEADER = [
     "MSE bias %",
     "MSE ratio, tenths",
     "length over the earlier default's (its coverage)",
+    "estimate bias %",
     "refused",
 ]
 
@@ -34,7 +35,7 @@ def one_sample(name: str, areas: int, replicates: int, generator: np.random.Gene
     for key, bounds in (("", table), ("earlier ", earlier)):
         lower, upper = (bounds[side].to_numpy().reshape(truth.shape) for side in ("lower", "upper"))
         found |= {key + "covered": (lower <= truth + 1e-12) & (truth - 1e-12 <= upper), key + "length": upper - lower}
-    return found | {"error": (found["estimate"] - truth) ** 2}
+    return found | {"error": (found["estimate"] - truth) ** 2, "truth": truth}
 
 
 def rows(name: str, areas: int, samples: int, replicates: int, stream: int) -> Iterator[list[str]]:
@@ -54,6 +55,8 @@ def rows(name: str, areas: int, samples: int, replicates: int, stream: int) -> I
             " / ".join(f"{mse[own].mean() / error[own].mean():.2f}" for own in tenths),
             f"{np.median(found['length'][:, j]) / np.median(found['earlier length'][:, j]):.2f} "
             f"({100 * found['earlier covered'][:, j].mean():.1f})",
+            f"{relative_bias(found['estimate'][:, j], found['truth'][:, j]).value:.1f}"
+            * bool(found["truth"].min() >= 0),
             f"{found['refused']:.0%}",
         ]
 

@@ -156,6 +156,68 @@ def fay_herriot(generator: np.random.Generator, m: int, estimate: Estimator, tra
     return Draw(estimate(model), inverse(theta)[None], n)
 
 
+def _neighbours(count: int) -> np.ndarray:
+    """A grid five areas wide, with rows that add up to one."""
+    row, column = np.divmod(np.arange(count), 5)
+    adjacent = np.abs(row - row[:, None]) + np.abs(column - column[:, None]) == 1
+    return adjacent / adjacent.sum(axis=1, keepdims=True)
+
+
+def correlated(
+    generator: np.random.Generator, m: int, estimate: Estimator, space: bool, periods: int, change: bool = False
+) -> Draw:
+    n, W = np.repeat(_sizes(m), periods), _neighbours(count := len(_sizes(m)))
+    effects = np.linalg.solve(np.eye(count) - 0.6 * space * W, generator.normal(0, 0.5, count))
+    lags = np.abs(np.arange(periods) - np.arange(periods)[:, None])
+    in_time = generator.multivariate_normal(np.zeros(periods), 0.2 * 0.5**lags, count) * (periods > 1)
+    x, variance = generator.normal(size=len(n)), 2 / np.maximum(n, 1)
+    theta = 0.4 * x + (effects[:, None] + in_time).ravel()
+    area, year = np.divmod(np.arange(len(n)), periods)
+    data = {
+        "y": np.where(n > 0, generator.normal(theta, np.sqrt(variance)), np.nan),
+        "x": x,
+        "area": area,
+        "year": year,
+    }
+    options: Any = {"neighbours": W if space else None, "time": "year" if periods > 1 else None}
+    result = estimate(gs.fay_herriot("y ~ x", data, variance=variance, area="area", **options))
+    if change:
+        return Draw(result.change(0, 1), (theta[1::periods] - theta[::periods])[None], _sizes(m))
+    return Draw(result, theta[None], n)
+
+
+def noisy_covariate(generator: np.random.Generator, m: int, estimate: Estimator) -> Draw:
+    n = _sizes(m)
+    x, noise, variance = generator.normal(size=len(n)), generator.uniform(0.05, 0.35, len(n)), 2 / np.maximum(n, 1)
+    theta = generator.normal(x, 0.5)
+    data = {
+        "y": np.where(n > 0, generator.normal(theta, np.sqrt(variance)), np.nan),
+        "x": generator.normal(x, np.sqrt(noise)),
+    }
+    return Draw(
+        estimate(gs.fay_herriot("y ~ x", data, variance=variance, covariate_variance={"x": noise})), theta[None], n
+    )
+
+
+def rare_shares(generator: np.random.Generator, m: int, estimate: Estimator) -> Draw:
+    """Shares near 5%, from a weighted survey with 1 to 5 clusters of 20 an area, by way of smoothed direct estimates.
+    The groups 4, 12 and 40 stand for 1, 2 or 3, and 4 or 5 clusters."""
+    groups = _sizes(m)
+    clusters = np.searchsorted(SIZES, groups) + (groups > 4) * generator.integers(2, size=len(groups)) + (groups > 12)
+    x = generator.normal(size=len(groups))
+    share, area = special.expit(generator.normal(-3.1 + 0.4 * x, 0.4)), np.repeat(np.arange(len(groups)), clusters)
+    own = np.repeat(generator.beta(49 * share[area], 49 * (1 - share[area])), 20)  # an intracluster correlation of 0.02
+    survey = pd.DataFrame(
+        {"area": np.repeat(area, 20), "psu": np.arange(len(own)) // 20, "y": generator.binomial(1, own)}
+    )
+    design = gs.SurveyDesign(np.repeat(generator.lognormal(0, 0.3, len(area)), 20), cluster="psu")
+    direct = gs.direct_estimates("y", survey, "area", design=design, smooth=True).set_index("area")
+    data = direct.reindex(range(len(groups))).assign(x=x)
+    return Draw(
+        estimate(gs.fay_herriot("direct ~ x", data, effective_n="effective_n", family="binomial")), share[None], groups
+    )
+
+
 WORLDS: dict[str, World] = {
     "logit": unit_level,
     "logit, 3% outcome": partial(unit_level, intercept=-3.83),
@@ -176,4 +238,10 @@ WORLDS: dict[str, World] = {
     "benchmark": benchmarked,
     "Fay-Herriot": fay_herriot,
     **{f"Fay-Herriot, {name}": partial(fay_herriot, transform=name) for name in ("log", "logit", "arcsin")},
+    "rare shares": rare_shares,
+    "noisy covariate": noisy_covariate,
+    "space": partial(correlated, space=True, periods=1),
+    "time": partial(correlated, space=False, periods=4),
+    "space and time": partial(correlated, space=True, periods=4),
+    "change in time": partial(correlated, space=False, periods=4, change=True),
 }

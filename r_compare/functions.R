@@ -194,8 +194,14 @@ describe_glmmtmb <- function(job) {
   }
   model <- call_with(quote(glmmTMB::glmmTMB), job, family = family_of(job), control = control, start = start)
   beta <- glmmTMB::fixef(model)$cond
+  se <- standard_errors(vcov(model)$cond)
+  if (!is.null(start)) {
+    # glmmTMB differences its gradient in steps of 0.001, which can be larger than these coefficients.
+    hessian <- optimHess(model$fit$par, model$obj$fn, model$obj$gr, control = list(ndeps = 0.01 / control$optArgs$scale))
+    se <- standard_errors(chol2inv(chol(hessian)))[seq_along(beta)]
+  }
   c(list(program = paste("glmmTMB", packageVersion("glmmTMB")), names = names(beta), beta = unname(beta),
-         se = unname(standard_errors(vcov(model)$cond)), loglik = -model$fit$objective,
+         se = unname(se), loglik = -model$fit$objective,
          fitted = unname(fitted(model)), dispersion = sigma(model)^2),
     random_part(glmmTMB::VarCorr(model)$cond, glmmTMB::ranef(model, condVar = FALSE)$cond))
 }

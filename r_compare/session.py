@@ -112,6 +112,8 @@ def _from_r_value(value: Any) -> Any:
     if value.typeof == r.RTYPES.VECSXP:
         parts, names = [_from_r_value(part) for part in value], r.baseenv["names"](value)
         return parts if names.typeof == r.RTYPES.NILSXP else dict(zip(names, parts, strict=True))
+    if not len(value) and value.typeof != r.RTYPES.STRSXP:
+        return np.zeros(0)
     return (
         list(value)
         if value.typeof == r.RTYPES.STRSXP

@@ -59,6 +59,8 @@ def is_readable(text: str, design: Design) -> bool:
                 and call.function not in ("scale", "as.numeric", "factor")
             ):
                 return False
+    if any(not isinstance(node, Name) for bar in design.formula.bars for node in bar.grouping):
+        return False  # lme4 often fails to evaluate a function in a grouping factor
     return not any(sign in text for sign in ("$", "{", "[[", "Q(", "**"))
 
 

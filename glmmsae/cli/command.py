@@ -147,6 +147,8 @@ def _estimate(arguments: argparse.Namespace, call: str) -> None:
     with _cluster(arguments.scheduler) as executor, recorded() as warnings:
         optional = [*lines, *console.given(arguments, "census_weights").values()]
         model = models.fitted(arguments, optional)
+        if success := getattr(model.model, "success", None):
+            console.say("glmmsae", "note", f"The estimates count the rows where {success}.")
         results = gs.small_area(model, population, executor=executor, **options)
         shown = results if arguments.change is None else results.change(*arguments.change)
     shown = gs.SmallAreaResults(shown._findings.with_warnings(warnings), shown.table)  # with those of the reading

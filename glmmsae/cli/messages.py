@@ -10,6 +10,8 @@ _FLAGS = (
 )
 _PHRASES = {
     r"design=(gs\.SurveyDesign\(weights=\.\.\.\))?": "--design-weights",
+    r"Use Census, or AreaMeans\(size=\)": "Give --census",
+    r"Census\(frame, counts=\)": "--census with --counts",
     r"Census\(weights=\)": "--census-weights",
     r"Census\((id|counts|cluster_size)=\)": r"\1=",
     r"excludes_sample(=True)?": "--excludes-sample",

@@ -120,6 +120,8 @@ def _with_direct_estimates(arguments: argparse.Namespace, extra: list[str]) -> t
 
 def _area_level(arguments: argparse.Namespace) -> Any:
     refuse_with(arguments, ["link", "nagq", "weights", "offset", "census"], "does not apply to a Fay-Herriot model")
+    if arguments.variance is not None and arguments.family not in (None, "gaussian"):
+        raise InputError("--family does not apply to sampling variances. For shares, give --effective-n instead.")
     options = console.given(arguments, "variance", "effective_n", "area", "method", "family", *_AREA_LEVEL)
     options |= {"transform": _transform(arguments), "covariate_variance": (noise := _noise(arguments))}
     extra = [*(noise or {}).values(), *_scope_columns(arguments)]

@@ -382,7 +382,7 @@ def _separated(term: RandomTerm) -> list[RandomTerm]:
         replace(
             term,
             bar=Bar(Terms((owner,) if owner else (), not owner), term.bar.grouping),
-            recipe=replace(term.recipe, chosen=slice(j, j + 1)) if owner else MatrixRecipe(Terms((), True), ()),
+            recipe=replace(term.recipe, only=j) if owner else MatrixRecipe(Terms((), True), ()),
             Z=term.Z[:, j : j + 1],
         )
         for j, owner in enumerate(term.recipe.owners)

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,11 @@ class MatrixRecipe:
 
     terms: Terms
     codings: tuple[tuple[Coding, ...], ...]
-    chosen: slice = field(default_factory=lambda: slice(None))  # of the columns, in a part of a diag() term
+    only: int | None = None  # the one column of a part of a diag() term
+
+    @property
+    def chosen(self) -> slice:
+        return slice(None) if self.only is None else slice(self.only, self.only + 1)
 
     @property
     def names(self) -> list[str]:

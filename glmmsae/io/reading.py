@@ -143,6 +143,7 @@ def _excel(file: Path, options: Options, rows: int) -> Iterator[pd.DataFrame]:
         book = optional_module("python_calamine", "excel", "Reading Excel").CalamineWorkbook.from_filelike(stream)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     tables = [name for name, sheet in sheets.items() if sheet.height > 1 and (sheet.width > 1 or len(sheets) == 1)]
+    tables = tables[:1] if tables == ["estimates", "method"] else tables  # a result's own workbook
     sheet = sheets[_only(tables, list(sheets), options, file, "sheets with a table")]
     cells = [[_cell_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
     grid = Grid(cells[:2000], file.name, None, options)

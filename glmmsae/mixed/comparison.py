@@ -99,13 +99,17 @@ def wald_drop1(design: Design, beta: Floats, covariance: Floats) -> pd.DataFrame
 
 
 def term_tests(
-    design: Design, beta: Floats, covariance: Floats, kind: Any, sigma: float, freedom: Callable[[Floats], float] | None
+    design: Design,
+    beta: Floats,
+    covariance: Floats,
+    kind: Any,
+    sigma: float,
+    freedom: Callable[[Floats], float] | None,
+    as_lmertest: bool = False,
 ) -> pd.DataFrame:
     """F tests, or without `freedom` chi-square ones. The printed table names its type above the terms."""
     kind, rows = checked_type(kind), {}
-    # lmerTest's type 2 adjusts by the model matrix alone. lme4's type 1 and car's type 2 use the covariance.
-    metric = np.linalg.inv(design.X.T @ design.X) if kind == 2 and freedom is not None else covariance
-    for term, contrasts in term_contrasts(design, metric, kind).items():
+    for term, contrasts in term_contrasts(design, covariance, kind, as_lmertest).items():
         squares, count = wald_statistic(contrasts, beta, covariance), len(contrasts)
         row = {
             "npar": count,
@@ -124,7 +128,15 @@ def term_tests(
 
 def tests_of_terms(model: MixedModel, kind: Any) -> pd.DataFrame:
     freedom = freedom_of(model) if model.family.is_linear or model.sampling is not None else None
-    return term_tests(model.design, model.solution.beta, model.covariance, kind, model.sigma, freedom)
+    return term_tests(
+        model.design,
+        model.solution.beta,
+        model.covariance,
+        kind,
+        model.sigma,
+        freedom,
+        model.family.is_linear and model.sampling is None,
+    )
 
 
 def droppable(terms: Sequence[Term]) -> list[Term]:

@@ -10,6 +10,7 @@ from scipy import linalg
 from glmmsae.errors import InputError
 from glmmsae.formula.design import Design
 from glmmsae.formula.terms import Term
+from glmmsae.formula.values import Numeric
 from glmmsae.runtime.arrays import Floats
 
 TYPE_NAMES = {1: "Type I (sequential)", 2: "Type II", 3: "Type III"}
@@ -56,7 +57,16 @@ def _sum_coded(design: Design) -> Floats:
     return linalg.lstsq(X / scale, design.X)[0] / scale[:, None]
 
 
-def term_contrasts(design: Design, covariance: Floats, kind: int) -> dict[Term, Floats]:
+def term_contrasts(design: Design, covariance: Floats, kind: int, as_lmertest: bool) -> dict[Term, Floats]:
+    """lmerTest's type 2 follows SAS: it adjusts by the model matrix alone, and a term is contained in another only if
+    that adds factors to it. lme4's type 1 and car's type 2 use the covariance, and car counts any interaction."""
+    if as_lmertest := as_lmertest and kind == 2:
+        covariance = np.linalg.inv(design.X.T @ design.X)
+
+    def is_within(term: Term, other: Term) -> bool:
+        adds_numbers = any(isinstance(design.values[node], Numeric) for node in set(other) - set(term))
+        return set(term) <= set(other) and not (as_lmertest and adds_numbers)
+
     owners = design.owners
     columns = {term: [at for at, owner in enumerate(owners) if owner == term] for term in dict.fromkeys(owners)}
     terms = [term for term in columns if term]
@@ -68,8 +78,8 @@ def term_contrasts(design: Design, covariance: Floats, kind: int) -> dict[Term, 
     found = {}
     for term in terms:
         earlier = itertools.takewhile(term.__ne__, columns)
-        before = earlier if kind == 1 else (other for other in columns if not set(term) <= set(other))
+        before = earlier if kind == 1 else (other for other in columns if not is_within(term, other))
         found[term] = _after(root, [at for other in before for at in columns[other]], columns[term])
-        if kind == 2 and not any(set(term) < set(other) for other in terms):
+        if kind == 2 and sum(is_within(term, other) for other in terms) == 1:
             found[term] = np.eye(len(owners))[columns[term]]
     return found

@@ -54,9 +54,12 @@ class Absent:
     """Hides an inherited method that does not apply."""
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        if instance is None:
-            return self
-        raise AttributeError(f"This method of statsmodels does not apply to a {owner.__name__}, which is immutable.")
+        def refuse(self: Any) -> None:
+            raise AttributeError(
+                f"This method of statsmodels does not apply to a {owner.__name__}, which is immutable."
+            )
+
+        return refuse if instance is None else refuse(instance)
 
 
 class MixedModel(LikelihoodModel):
@@ -68,6 +71,7 @@ class MixedModel(LikelihoodModel):
     messages: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # all that were given while it was fitted
     steps: pd.DataFrame | None = None
+    literal = True  # whether labels were taken literally, as they were in models stored in format 1
     sampling: Sampling | None = None
     added_cluster: str | None = None  # the random term that a declared cluster was given
     weighted: WeightedFit | None = None  # None unless the design has unequal weights

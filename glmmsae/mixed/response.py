@@ -23,10 +23,10 @@ def read_response(value: Value, weights: Floats | None, family: Family, name: st
         raise InputError(f"The response {name} has several columns, which needs family='binomial'.")
     if family.name != "gaussian" and (values <= 0 if family.is_positive else values < 0).any():
         wanted = "positive" if family.is_positive else "zero or more"
-        raise InputError(f"A {family.name} response must be {wanted}, but {name!r} goes down to {values.min():g}.")
+        raise InputError(f"The {family.name} response must be {wanted}, but {name!r} goes down to {values.min():g}.")
     if family.name in ("poisson", "negative_binomial") and not _is_whole(values):
         raise InputError(
-            f"A {family.name} response must be whole counts, but {name!r} holds "
+            f"The {family.name} response must be whole counts, but {name!r} holds "
             f"{listing(values[values != np.rint(values)].tolist(), 3)}. "
             "For a rate, use the count with offset(log(exposure))."
         )
@@ -38,7 +38,7 @@ def _numbers(value: Value, family: Family, name: str) -> Floats:
         return np.array(value.values, order="C")
     if family.name != "binomial":
         raise InputError(
-            f"A {family.name} response must be numeric, but {name!r} holds "
+            f"The {family.name} response must be numeric, but {name!r} holds "
             f"{listing(stray_words(value) or value.labels, 5)}."
         )
     if len(value.labels) > 2:

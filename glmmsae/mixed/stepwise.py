@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,24 @@ class Search:
     def text(self, terms: Sequence[Term]) -> str:
         return replace(self.formula, fixed=Terms(tuple(terms), self.formula.fixed.intercept)).text()
 
+    @cached_property
+    def _margins(self) -> list[set[int]]:
+        sets = [frozenset(term) for term in self.formula.fixed.terms]
+        return [{at for at, other in enumerate(sets) if other < own} for own in sets]
+
     def moves(self, terms: Sequence[Term]) -> dict[Term, tuple[Term, ...]]:
         """By marginality, a term leaves after those that contain it, and enters after those that it contains."""
         every, present, found = self.formula.fixed.terms, set(terms), {}
-        sets = {term: frozenset(term) for term in every}
-        for term in every:
+        inside = {at for at, term in enumerate(every) if term in present}
+        for at, term in enumerate(every):
             if term in present:
                 allowed = self.direction != "forward" and term not in self.kept
-                allowed = allowed and not any(sets[term] < sets[other] for other in terms)
+                allowed = allowed and not any(at in self._margins[other] for other in inside)
                 allowed = allowed and (len(terms) > 1 or self.formula.fixed.intercept)
             else:
-                allowed = self.direction != "backward" and all(
-                    other in present for other in every if sets[other] < sets[term]
-                )
+                allowed = self.direction != "backward" and self._margins[at] <= inside
             if allowed:
-                found[term] = tuple(other for other in every if (other in present) != (other is term))
+                found[term] = tuple(every[other] for other in sorted(inside ^ {at}))
         return found
 
 

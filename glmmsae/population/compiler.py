@@ -29,6 +29,7 @@ class Wanted:
     area: AreaVariable
     with_terms: bool  # each random term's columns and level
     is_plain: bool  # only means of the untransformed response are wanted
+    rates: set[bool]  # whether each indicator is a rate
     lines: list[str]
     areas: list[Any] | None
 

@@ -62,12 +62,30 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
     )
     values = np.concatenate([cells.values for _, cells, _ in parts], axis=1)
     trials = np.concatenate([trials for _, _, trials in parts])
+    if meaning.exposure is not None and True in wanted.rates:
+        if False in wanted.rates and np.ptp(meaning.exposure) > 0:
+            raise InputError(
+                "Without a census, a rate and a mean per row have different errors. Ask for them in two calls."
+            )
+        values, trials = _per_exposure(model, rows, values, trials)
     return replace(
         population,
         sizes=None,
         sample_columns=lines,
         shift_variance=_shift_variance(model, rows, values, trials, len(population.labels)),
     )
+
+
+def _per_exposure(model: MixedModel, areas: Ints, values: Floats, trials: Floats) -> tuple[Floats, Floats]:
+    """A rate weights the rows by their exposure, whose own variation is no error in it. Rows that cross-classify each
+    area by a few patterns of covariates, with whole exposures, are cells of that many units."""
+    p, values = model.inputs.X.shape[1], values.copy()
+    exposure = np.exp(values[p])
+    patterns = np.unique(values[:p], axis=1, return_inverse=True)[1].ravel()
+    once_each = len(np.unique(areas * len(areas) + patterns)) == len(areas)
+    are_cells = once_each and 2 * patterns.max() < len(areas) and np.allclose(exposure, np.rint(exposure))
+    values[-1], values[p] = values[-1] * exposure, 0.0
+    return values, trials * exposure if are_cells else trials
 
 
 def _shift_variance(model: MixedModel, areas: Ints, values: Floats, trials: Floats, n_areas: int) -> Floats:

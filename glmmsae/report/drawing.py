@@ -63,6 +63,8 @@ def caterpillar(ax: Any, table: pd.DataFrame, labels: Any, interval: str | None,
     if interval is not None:
         width = float(np.clip(400 / len(table), 0.3, 1.5))
         ax.vlines(at, table["lower"], table["upper"], color="#9db9d5", linewidth=width, label=interval, zorder=1)
+    if "direct" in table:
+        points(ax, at, table["direct"], DIRECT, label="direct", zorder=2)
     points(ax, at, table["estimate"], label=name, zorder=3, alpha=1)
     if len(table) > _MOST_LABELS:
         ax.set_xticks([])

@@ -32,7 +32,6 @@ def _estimates(ax: Any, table: pd.DataFrame, data: PlotData, title: str) -> None
     table = table.sort_values("estimate").iloc[drawing.thinned(len(table))]
     interval = None if data.level is None else f"{100 * data.level:g}% interval"
     drawing.caterpillar(ax, table, row_labels(table), interval, "model")
-    drawing.points(ax, range(len(table)), table["direct"], DIRECT, label="direct", zorder=2)
     ax.set(xlabel="areas, ordered by estimate", ylabel=title, title="Estimates")
     ax.legend(frameon=False, loc="upper left", markerscale=1 if len(table) < 300 else 3)
 

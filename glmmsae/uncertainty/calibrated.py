@@ -50,5 +50,10 @@ class Calibrated(Method):
 
     def from_evidence(self, evidence: Evidence) -> MSE:
         found = Variances(evidence)
-        terms = ratio(found.weights * found.first.error**2, (found.weights * found.replicated).mean(axis=0)) * found.own
+        squares = found.first.error**2
+        # Weights steady the ratio where the areas' values span orders of magnitude. They also bias it upwards, as far
+        # as it is the parameters' error that moves the estimates, so they fade as that error's share grows.
+        known = ratio((found.weights * own_variance(found.first)).sum(axis=0), (found.weights * squares).sum(axis=0))
+        weights = found.weights ** (np.minimum(known, 1) ** 2 / 2)
+        terms = ratio(weights * squares, (weights * found.replicated).mean(axis=0)) * found.own
         return MSE(terms.mean(axis=0), standard_error(terms))

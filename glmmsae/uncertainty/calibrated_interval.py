@@ -12,13 +12,16 @@ from glmmsae.uncertainty.intervals import Bounds, Interval, warn_if_few
 from glmmsae.uncertainty.protocol import TERMS
 from glmmsae.uncertainty.replicates import Evidence, Plan
 
+_LOWER_SHARES = np.array([0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8])
+
 
 @dataclass(frozen=True)
 class Calibrated(Interval):
-    """The bootstrap of the error divided by the posterior standard deviation, with equal tails on the link's scale.
+    """The bootstrap of the error divided by the posterior standard deviation, on the link's scale.
 
     It is never narrower than the normal interval on that scale, since replicates drawn from a variance near zero
-    understate the error.
+    understate the error. Its tails are shared out so that it is short on the estimate's own scale, but neither gets
+    less than a fifth.
     """
 
     name: ClassVar[str] = "calibrated"
@@ -29,18 +32,22 @@ class Calibrated(Interval):
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         found = Variances(evidence)
-        first, scale, tail = found.first, found.scale, (1 - level) / 2
+        first, scale = found.first, found.scale
         warn_if_few(len(first.truth), level)
         pivots = ratio(
             scale.forward(first.truth) - scale.forward(first.estimate), np.sqrt(found.replicated) * found.slopes
         )
+        centre, unit = scale.forward(evidence.estimate), np.sqrt(found.own) * found.slope
+        chances = (1 - level) * _LOWER_SHARES + np.array([[0], [level]])
+        normal, each = special.ndtri(chances), np.arange(len(centre))
+        ends = scale.inverse(centre + normal[:, :, None] * unit)
+        best = (ends[1] - ends[0]).argmin(axis=0)
         # Without an end to its range the error is symmetric, and both tails then serve for one cutoff.
         both = np.quantile(np.abs(pivots), level, axis=0, method="weibull")
         low, high = np.where(
-            scale.below, np.quantile(pivots, [tail, 1 - tail], axis=0, method="weibull"), [-both, both]
+            scale.below, np.quantile(pivots, chances, axis=0, method="weibull")[:, best, each], [-both, both]
         )
-        short = np.maximum(special.ndtri(1 - tail) - (high - low) / 2, 0)
-        centre, unit = scale.forward(evidence.estimate), np.sqrt(found.own) * found.slope
+        short = np.maximum((normal[1] - normal[0])[best] - (high - low), 0) / 2
         lower, upper = (
             np.where(unit == 0, evidence.estimate, scale.inverse(centre + cutoff * unit))
             for cutoff in (low - short, high + short)

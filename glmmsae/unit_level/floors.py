@@ -9,6 +9,10 @@ from glmmsae.engines.inputs import Inputs, Solution, lower_root
 from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.uncertainty.protocol import guarded_variance, variance_of_variance
 
+# With several terms, a GLMM's Laplace estimates of the variances run low, and their squared error is taken as this many
+# times their variance. It was chosen on other samples than those of the coverage study.
+_LAPLACE_ALLOWANCE = 2.0
+
 
 def _information(inputs: Inputs, weights: Floats, solution: Solution) -> list[Floats]:
     """What each level's rows tell of its effect, with the other terms' effects integrated out."""
@@ -61,7 +65,9 @@ class Floors:
 
     def guarded(self, factors: Sequence[Floats], dispersion: float) -> list[Floats]:
         scale, found = self.dispersion / dispersion if self.inputs.family.is_linear else 1.0, []
+        is_approximate = len(factors) > 1 and not self.inputs.family.is_linear
         for t, factor in enumerate(factors):
             variances, directions = self._axes(t, factor)
-            found.append(directions * np.sqrt(guarded_variance(variances, self._variance(t, variances, scale))))
+            error = self._variance(t, variances, scale) * (_LAPLACE_ALLOWANCE if is_approximate else 1.0)
+            found.append(directions * np.sqrt(guarded_variance(variances, error)))
         return found

@@ -121,7 +121,12 @@ def _read_population(
     # The areas' own intercept has formulas of its own, with a Taylor MSE.
     simple = plain and model.inputs.is_random_intercept and area.term is not None and model.family.accepts_any_predictor
     wanted = Wanted(
-        area=area, with_terms=not simple, is_plain=plain, lines=line_columns(request.indicators), areas=request.areas
+        area=area,
+        with_terms=not simple,
+        is_plain=plain,
+        rates={item.combines == RATE for item in request.indicators},
+        lines=line_columns(request.indicators),
+        areas=request.areas,
     )
     if isinstance(source, AreaMeans | EstimatedMeans):
         if not plain or area.term is None or not model.family.accepts_any_predictor:

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, optimize, sparse, special, stats
 
 import glmmsae as gs
-from glmmsae.area_level import correlated
+from glmmsae.area_level import correlated, spatial_mse
 
 R = json.loads((REFERENCE / "sae_emdi.json").read_text())
 SPATIAL, PANEL, PAIRS = (reference(name) for name in ("spatial", "panel", "neighbours"))
@@ -197,7 +197,7 @@ def test_periods_can_be_written_in_any_way():
         spatial(PANEL.assign(year=step.map(["May", "June", "July", "August"].__getitem__)), None, time="year")
 
 
-def test_interpolated_replicates_are_the_exact_ones(monkeypatch):
+def test_the_shortcuts_for_large_maps_change_nothing(monkeypatch):
     generator, path = np.random.default_rng(0), sparse.eye_array(28, k=1) + sparse.eye_array(28, k=-1)
     W = sparse.kronsum(path, path).toarray()
     u = np.linalg.solve(np.eye(784) - 0.5 * W / W.sum(axis=1, keepdims=True), generator.normal(size=784))
@@ -206,6 +206,9 @@ def test_interpolated_replicates_are_the_exact_ones(monkeypatch):
     model = spatial(data, W)
     quick = gs.small_area(model, mse="calibrated", interval=None, replicates=12)
     assert next(iter(model.model.structure.surroundings.values())).stencil is not None
+    probed = values(gs.small_area(model, interval=None), "mse")
+    monkeypatch.setattr(spatial_mse, "_FEWEST_PROBES", 10_000)
+    assert_allclose(probed, values(gs.small_area(model, interval=None), "mse"), rtol=1e-4)
     monkeypatch.setattr(correlated, "_MANY_AREAS", 10_000)
     assert_allclose(
         values(quick, "mse"),

@@ -149,8 +149,8 @@ def test_the_report_is_self_contained_and_escaped(tmp_path):
     result = gs.small_area(gs.fit("binary ~ x + (1|area)", sample, "binomial"), gs.Census(census), seed=77)
     result.report(tmp_path / "r.html", title="<b>", shapes=squares(labels))
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
-    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"} and page.count("<img") == 5
+    assert page.count("<script") == 1 and "<b>" not in page and "&lt;script&gt;" in page
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"} and page.count("<img") == 6
     assert page.count('<tr class="flagged"') == (result.table["cv"] > 0.3).sum() > 0
     assert "seed=77" in page and f"glmmsae {gs.__version__}" in page
 

@@ -96,7 +96,7 @@ def test_a_late_fault_names_its_place(tmp_path):
 
 def test_encodings_and_reading_options(tmp_path):
     def accent(frame):
-        return frame.assign(area=frame["area"].map(lambda code: f"Zone {code}" if code < 12 else "Zoné"))
+        return frame.assign(area=frame["area"].map(lambda code: f"Zone {code}" if code < 12 else "Zürich"))
 
     expected = values(estimates(CENSUS))
     with pytest.warns(gs.DataWarning, match="Windows-1252: line 2312"):

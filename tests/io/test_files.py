@@ -121,7 +121,8 @@ def test_value_labels_make_a_factor_only_when_complete(tmp_path):
     pyreadstat.write_sav(
         pd.DataFrame({"sex": [2, 1], "income": [99, 5]}), str(tmp_path / "t.sav"), variable_value_labels=labels
     )
-    frame = gs.read_table(tmp_path / "t.sav")
+    with pytest.warns(gs.DataWarning, match="hold 99, labelled 'refused'"):
+        frame = gs.read_table(tmp_path / "t.sav")
     assert frame["sex"].cat.categories.tolist() == ["m", "f"] and frame["income"].tolist() == [99, 5]
 
 

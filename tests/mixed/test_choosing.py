@@ -57,6 +57,7 @@ def test_step_is_the_search_done_by_hand(kind, count, criterion):
 
 def test_step_respects_marginality_scope_and_rows():
     data = candidates(5)
+    data["y"] += data["f"] == "c"
     data.loc[:49, "x4"] = np.nan
     with pytest.warns(gs.DroppedRowsWarning, match="50 of 600"):
         chosen = gs.fit("y ~ x3 + (1|area)", data).step(scope={"upper": "~ x0 * f + x1 + x4", "lower": "x3"})

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmmsae as gs
+from glmmsae.engines.inversion import draw_response
 
 F = "normal ~ x + (1|area)"
 
@@ -113,7 +114,7 @@ def test_formulaics_spellings_give_its_columns(data, right):
     expected = sm.OLS(data["normal"], X).fit()
     assert_allclose(model.params, expected.params, atol=1e-9)
     assert_allclose(model.predict(data[:7]), expected.fittedvalues[:7], atol=1e-9)
-    assert "{" in right or model.params.index[1:].tolist() == X.columns[1:].tolist()
+    assert "{" in right or model.params.index[1:].str.replace(" = ", "=").tolist() == X.columns[1:].tolist()
 
 
 @pytest.mark.parametrize("slope", [False, True])
@@ -166,8 +167,9 @@ def test_the_inverse_gaussian_against_integration(data):
     found = np.array([*model.params, *model.theta, model.scale])
     assert deviance(found) == pytest.approx(-2 * model.llf, abs=1e-4)
     assert np.abs(optimize.approx_fprime(found, deviance, 1e-7)).max() < 0.02
-    draws, mean = model.simulate(2000, 0, None).iloc[0], model.fittedvalues.iloc[0]
-    assert stats.kstest(draws, stats.invgauss(mean * model.scale, scale=1 / model.scale).cdf).pvalue > 0.01
+    levels, ones = np.linspace(0.001, 0.999, 50), np.ones(50)
+    drawn = draw_response(model.model.family, levels, 2 * ones, 3 * ones, ones, 0.4)
+    assert_allclose(stats.invgauss(2 * 0.4 / 3, scale=3 / 0.4).cdf(drawn), levels, atol=1e-9)
     census = gs.Census(pd.concat([data] * 8))
     taylor, bootstrap = (
         values(gs.small_area(model.update(nagq=1), census, mse=name, interval=None, replicates=150), "mse")

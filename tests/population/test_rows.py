@@ -83,6 +83,9 @@ def test_every_way_of_writing_rows_equals_the_units(family, way, kind, linking):
     if (way, linking) == ("frequencies", "id"):
         with pytest.raises(gs.InputError, match="repeated in the sample"):
             table(way)
+    elif (way, kind) == ("exposure", "means"):
+        with pytest.raises(gs.InputError, match="cannot describe an offset"):
+            table(way)
     else:
         assert_allclose(table(way), table("units"), rtol=2e-3)
 

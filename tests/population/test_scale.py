@@ -86,9 +86,9 @@ def test_the_file_is_read_once_and_only_for_its_needed_columns(tmp_path, monkeyp
     sample, census = world()
     census.to_parquet(tmp_path / "c.parquet")
     treat_as_large(monkeypatch)
-    seen, read = [], streaming.parquet_chunks
+    seen, read = [], census_reading.read_chunks
     monkeypatch.setattr(
-        streaming, "parquet_chunks", lambda *arguments: (seen.append(frame) or frame for frame in read(*arguments))
+        census_reading, "read_chunks", lambda *arguments: (seen.append(frame) or frame for frame in read(*arguments))
     )
     gs.small_area(gs.fit(LOGIT, sample, "binomial"), gs.Census(tmp_path / "c.parquet"), mse="telescoping")
     assert sum(map(len, seen)) == len(census) and set(seen[0].columns) == {"area", "x", "f"}
@@ -123,7 +123,7 @@ def test_faults_in_a_streamed_file_are_named(tmp_path, monkeypatch):
     model = gs.fit(LOGIT, sample, "binomial")
     treat_as_large(monkeypatch)
     census.assign(x=[*census["x"][:-1], "oops"]).to_csv(tmp_path / "c.csv", index=False)
-    with pytest.raises(gs.InputError, match="'x'"), pytest.warns(gs.DataWarning, match="oops"):
+    with pytest.raises(gs.InputError, match="'x'.*oops"):
         gs.small_area(model, gs.Census(tmp_path / "c.csv"))
     census.drop(columns="f").to_parquet(tmp_path / "c.parquet")
     with pytest.raises(gs.InputError, match="no column 'f'"):
