@@ -1,4 +1,5 @@
-"""Every workload beside its peers: python -m benchmarks.speed [--baseline CHECKOUT] [--svy-python PATH] [--slow] [PART ...]
+"""Every workload beside its peers: python -m benchmarks.speed [--baseline CHECKOUT] [--svy-python PATH] [--slow]
+[PART ...]
 
 Each measurement runs in a new process, so that its peak memory is its own. Linux only.
 """

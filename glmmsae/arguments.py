@@ -29,10 +29,6 @@ Scope = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 FilePath = str | os.PathLike[str]
 Progress = bool | Literal["auto"]
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian"]
-LinkName = Literal[
-    "identity", "log", "inverse", "sqrt", "inverse_squared", "logit", "probit", "cloglog", "loglog", "cauchit", "logc"
-]
 TransformName = Literal["log", "boxcox", "logit", "arcsin"]
 Contrast = Literal["treatment", "sum", "helmert", "poly", "SAS"] | ArrayLike
 IndicatorName = Literal["mean", "total", "rate", "gini", "quintile_share"]

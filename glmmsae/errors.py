@@ -59,7 +59,8 @@ class UncertaintyWarning(GlmmsaeWarning):
 @contextmanager
 def recorded() -> Iterator[list[str]]:
     """Collects this thread's warnings, which are given as usual too."""
-    token = _record.set((*_record.get(), messages := []))
+    messages: list[str] = []
+    token = _record.set((*_record.get(), messages))
     try:
         yield messages
     finally:

@@ -180,7 +180,7 @@ def mixed_rows(model: MixedResults, reference: Mapping[str, Any]) -> list[Row]:
         )
     rows += _estimate_rows(model, reference)
     if (there := reference.get("there")) is not None and not Comparison.of(model, "", rows).agrees:
-        rows += [(_THERE + name, *rest) for name, *rest in _estimate_rows(model, there)]
+        rows += [(_THERE + row[0], *row[1:]) for row in _estimate_rows(model, there)]
     return rows
 
 

@@ -60,7 +60,7 @@ def _saved_rows(model: gs.MixedResults, saved: Mapping[str, Any]) -> list[Row]:
     ]
     if model.nagq <= 1:  # under quadrature some versions of lme4 leave a constant out
         rows.append((LOGLIK, model.llf, saved["loglik"][0], _SAVED_LOGLIK))
-    return [(f"saved {name}", *rest) for name, *rest in rows + loosened]
+    return [(f"saved {row[0]}", *row[1:]) for row in rows + loosened]
 
 
 def _random_columns(found: Mapping[str, Any]) -> list[np.ndarray]:

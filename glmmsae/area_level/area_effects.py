@@ -67,7 +67,7 @@ class AreaPosterior:
 
     def __init__(self, prior: Autoregression | None, variance: Floats, rho: Floats, information: Floats) -> None:
         self.variance, self.diagonal = variance[:, None], variance[:, None] * information
-        self.factors = prior and [prior.factor(*pair) for pair in zip(rho, self.diagonal, strict=True)]
+        self.factors = None if prior is None else [prior.factor(*pair) for pair in zip(rho, self.diagonal, strict=True)]
         self.prior, self.rho = prior, rho
 
     @cached_property

@@ -51,7 +51,7 @@ class FayHerriotProblem(Problem):
         linear = len(targets) == 1 and targets[0].is_linear
         offered = {
             protocol.TAYLOR: has_taylor,
-            protocol.CONDITIONAL_TAYLOR: linear,
+            protocol.CONDITIONAL_TAYLOR: linear and not self._is_dominated(results._t),
             protocol.LINEAR_FAY_HERRIOT: linear,
             protocol.RESIDUALS: linear,
         }
@@ -63,6 +63,11 @@ class FayHerriotProblem(Problem):
         return protocol.variance_of_variance(
             regression.slope / (regression.base + t * regression.slope), len(self.columns)
         )[:, None]
+
+    def _is_dominated(self, t: float) -> bool:
+        """Whether a few very exact areas would make the Taylor MSE take the variance as known."""
+        rates = self.regression.slope / (self.regression.base + t * self.regression.slope)
+        return bool((rates**2).sum() * self._robust_variance(np.full((1, 1), t))[0, 0] > 20)
 
     def sample_side(self, samples: AreaSample, with_variance: bool) -> SampleSide:
         y = np.where(self.is_sampled, samples.y + self.offset, np.nan)
@@ -259,6 +264,8 @@ def set_up_fay_herriot(results: FayHerriotResults, request: Request) -> SetUp:
     problem = (FayHerriotProblem if isinstance(model.structure, Independent) else StructuredProblem)(
         results, targets, Range(low, high, np.zeros(len(low))), request.predictor, request.variance_floor
     )
+    if isinstance(problem, StructuredProblem) and request.with_errors:
+        problem = problem.with_taylor_if_steady()
     direct_se = np.sqrt(model.direct_variances() * results.variance_factor)
     direct, errors = np.full((2, len(targets), m), np.nan)
     for j, target in enumerate(targets):

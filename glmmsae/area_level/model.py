@@ -26,7 +26,13 @@ from glmmsae.transforms import Arcsin, BoxCox, Logit, has_unknown, outside_domai
 
 _UNSAMPLED = "mark the area unsampled by a missing response"
 _FOR_SHARES = "For shares, use family='binomial' with effective_n"
-_ADDED = {"family": "gaussian", "effective_n": None, "neighbours": None, "time": None, "covariate_variance": None}
+_ADDED: dict[str, Any] = {
+    "family": "gaussian",
+    "effective_n": None,
+    "neighbours": None,
+    "time": None,
+    "covariate_variance": None,
+}
 
 
 class FayHerriotModel:
@@ -157,7 +163,7 @@ class FayHerriotModel:
 
     def _structure(self) -> Structure:
         call = self.call
-        arrays = self.columns, self.design.offset, self.sampled, self.variances, call["method"]
+        arrays: Any = self.columns, self.design.offset, self.sampled, self.variances, call["method"]
         if self.is_binomial:
             return Shares(*arrays)
         if self.weight_matrix is not None or call["time"] is not None:

@@ -43,8 +43,15 @@ class StructuredProblem(Problem):
             protocol.TAYLOR: structure.names == ("area_variance", "rho")
             and [target.is_linear for target in targets] == [True],
         }
-        offered[protocol.CONDITIONAL_TAYLOR] = offered[protocol.TAYLOR]
         self.capabilities = frozenset([protocol.RESAMPLING, protocol.TERMS, *filter(offered.get, offered)])
+
+    def with_taylor_if_steady(self) -> "StructuredProblem":
+        """Near a variance of zero rho is hardly identified, and the second-order terms can be of any size."""
+        if protocol.TAYLOR in self.capabilities and not self.at_floor:
+            found = self.structure.posterior(self.sample, self.fitted.values, True)
+            if (np.abs(self._correction) < found.variance[0] / 2).all():
+                self.capabilities |= {protocol.CONDITIONAL_TAYLOR}
+        return self
 
     def simulate(self, parameters: Estimates, streams: Streams) -> AreaSample:
         values = parameters.values.copy()
@@ -85,7 +92,8 @@ class StructuredProblem(Problem):
                 parts["naive"] = parts["leading"] + found.slope**2 * posterior.from_beta
                 parts["guard"] = found.slope**2 * posterior.rise
                 if protocol.TAYLOR in self.capabilities:
-                    # Replicates share the observed fit's correction, which is of lower order and costs most of the time.
+                    # Replicates share the observed fit's correction, which is of lower order and costs most of the
+                    # time.
                     parts["taylor"] = parts["naive"] + np.where(
                         parts["naive"] + self._correction > parts["naive"] / 2, self._correction, 0.0
                     )

@@ -48,7 +48,7 @@ class _Targets:
             raise InputError("The error of totals='direct' comes from the replicates. Leave se out.")
         if (absent := np.isnan(values).any(axis=0)).any():
             raise InputError(f"There is no direct estimate for {listing(labels[absent])}. Merge regions.")
-        self.values, self.errors, self.chosen, self.own = (part.ravel() for part in (values, errors, chosen, own))
+        self.values, self.errors, self.chosen, self.own = values.ravel(), errors.ravel(), chosen.ravel(), own.ravel()
         self.names = list(totals)
 
     @staticmethod

@@ -9,7 +9,7 @@ from glmmsae.areas.findings import Findings
 from glmmsae.areas.regions import changed_replicates, derived, if_present
 from glmmsae.errors import InputError, listing
 from glmmsae.io.labels import match_labels
-from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.arrays import Floats, Ints, ratio
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import Evidence, Level, own_variance
 from glmmsae.uncertainty.request import Rows
@@ -40,8 +40,17 @@ def change(findings: Findings, start: Any, end: Any) -> Findings:
     def total(values: Floats) -> Floats:
         return values[..., after] + values[..., before]
 
+    found, correlation = evidence.replicates, np.zeros(len(after))
+    if found is not None:
+        errors = found.first.error
+        spreads = np.sqrt((errors**2).sum(axis=0))
+        correlation = ratio((errors[:, after] * errors[:, before]).sum(axis=0), spreads[after] * spreads[before])
+
+    def variance(variances: Floats) -> Floats:
+        return total(variances) - 2 * correlation * np.sqrt(variances[..., after] * variances[..., before])
+
     def of_level(level: Level, _: int) -> Level:
-        own, direct = if_present(total, own_variance(level)), if_present(difference, level.direct)
+        own, direct = if_present(variance, own_variance(level)), if_present(difference, level.direct)
         return Level(difference(level.estimate), difference(level.truth), own=own, direct=direct)
 
     rows = Rows(
@@ -60,6 +69,6 @@ def change(findings: Findings, start: Any, end: Any) -> Findings:
         taylor=None,
         range=Range(-unbounded, unbounded, np.zeros(len(after))),
         replicates=changed_replicates(findings, of_level),
-        own=if_present(total, own_variance(evidence)),
+        own=if_present(variance, own_variance(evidence)),
     )
     return derived(findings, rows, evidence, f"the change from {start} to {end}")

@@ -99,7 +99,7 @@ def diagnose(findings: Findings, estimates: pd.DataFrame, neighbours: Any = None
             replicated = findings.with_replicates()
     found = replicated.evidence.replicates
     brown, checks = (
-        brown_tests(findings, found and found.first),
+        brown_tests(findings, None if found is None else found.first),
         {} if found is None else mse_checks(findings, found.first),
     )
     for name, table in estimates.groupby("indicator", sort=False):

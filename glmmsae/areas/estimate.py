@@ -222,7 +222,8 @@ def _require_finite(name: str, values: Floats, set_up: SetUp) -> None:
     if not np.isfinite(values).all():
         areas = set_up.rows.areas
         raise InputError(
-            f"The {name} is not finite for {listing(areas[np.flatnonzero(~np.isfinite(values)) % len(areas)].unique())}. "
+            f"The {name} is not finite for "
+            f"{listing(areas[np.flatnonzero(~np.isfinite(values)) % len(areas)].unique())}. "
             "Look for covariates far outside the sample's range, or an indicator that is undefined."
         )
 

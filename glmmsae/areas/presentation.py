@@ -31,7 +31,8 @@ def method_lines(findings: Findings) -> list[str]:
     lines += [f"Population: {settings.population}"] * (settings.population != "None")
     lines += settings.notes
     lines.append(
-        f"Areas{'' if rows.times is None else ' by periods'}: {len(rows.areas):,}, of which {np.count_nonzero(rows.n):,} are sampled"
+        f"Areas{'' if rows.times is None else ' by periods'}: {len(rows.areas):,}, of which "
+        f"{np.count_nonzero(rows.n):,} are sampled"
     )
     interval = "none" if settings.interval is None else f"{100 * settings.level:g}% {settings.interval.name}"
     method = "none" if settings.mse is None else settings.mse.name

@@ -127,7 +127,8 @@ def changed_replicates(findings: Findings, change: Callable[[Level, int], Level]
     if found is None:
         if findings.settings.mse is not None:
             raise InputError(
-                "These MSEs come from bootstrap replicates, and this result has none. Run small_area with mse='bootstrap'."
+                "These MSEs come from bootstrap replicates, and this result has none. Run small_area with "
+                "mse='bootstrap'."
             )
         return None
     first = change(found.first, 0)
@@ -154,7 +155,7 @@ def derived(findings: Findings, rows: Rows, evidence: Evidence, step: str) -> Fi
         rows=rows,
         evidence=evidence,
         settings=settings,
-        mse=settings.mse and method.from_evidence(evidence),
+        mse=None if settings.mse is None else method.from_evidence(evidence),
     )
 
 

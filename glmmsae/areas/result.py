@@ -190,7 +190,8 @@ class SmallAreaResults:
         return _derived(partial(benchmark, self._findings, totals, regions, method, sizes, se))
 
     def change(self, start: Any, end: Any) -> "SmallAreaResults":
-        """For a model with `time`: each area's estimate at `end` less that at `start`, with its own MSE and interval."""
+        """For a model with `time`: each area's estimate at `end` less that at `start`, with its own MSE and
+        interval."""
         return _derived(partial(change, self._findings, start, end))
 
     def validate(self, folds: int = 10) -> pd.DataFrame:

@@ -78,13 +78,8 @@ def roll_up(findings: Findings, regions: Any, sizes: Any) -> Findings:
 def _with_own_variances(evidence: Evidence) -> Evidence:
     found = evidence.replicates
     if found is not None:
-        found = replace(
-            found,
-            **{
-                name: level and replace(level, own=own_variance(level))
-                for name, level in (("first", found.first), ("second", found.second))
-            },
-        )
+        first, second = (level and replace(level, own=own_variance(level)) for level in (found.first, found.second))
+        found = replace(found, first=first or found.first, second=second)
     return replace(evidence, own=own_variance(evidence), replicates=found)
 
 

@@ -72,5 +72,5 @@ def validate(findings: Findings, folds: int) -> pd.DataFrame:
         own = found.table()[["estimate", "se"]].to_numpy()[found.rows.columns_of(places)]
         table.loc[rows.columns_of(np.flatnonzero(left_out)), ["estimate", "se"]] = own
     table = table.loc[table["n"] != 0, [*findings.keys(), "fold", "n", "direct", "direct_se", "estimate", "se"]]
-    error = table["estimate"] - table["direct"]
-    return table.assign(error=error, z=error / np.hypot(table["se"], table["direct_se"])).reset_index(drop=True)
+    gaps = table["estimate"] - table["direct"]
+    return table.assign(error=gaps, z=gaps / np.hypot(table["se"], table["direct_se"])).reset_index(drop=True)

@@ -52,7 +52,7 @@ def _model_in_words(model: Any) -> str:
     if isinstance(model, MixedResults):
         own = model.model
         kind = _FAMILIES.get(own.family.name, own.family.name.capitalize().replace("Binomial", "binomial"))
-        weighted = ", with the survey's weights" * (own.weighted is not None)
+        weighted = " with their weights" * (own.weighted is not None)
         return f"a {kind} {'mixed ' * bool(own.design.terms)}model fitted to {model.nobs:,} survey records{weighted}"
     if isinstance(model, FayHerriotResults):
         links = ["neighbouring areas"] * (model.rho is not None) + ["other periods"] * (model.time_rho is not None)
@@ -77,7 +77,13 @@ def introduction(findings: Findings) -> list[str]:
     if unsampled := areas - sampled:
         lines.append(f"The survey did not reach {unsampled:,} of the areas, whose estimates rest on the model alone.")
     lines += [f"The estimates were then {step}." for step in settings.steps if not step.startswith("the change")]
-    return [" ".join(lines), "A direct estimate uses only the area's own sample, and is shown for comparison."]
+    return [
+        " ".join(lines),
+        (
+            "A direct estimate uses only the area's own sample, and is shown for comparison. Where that sample is small, "
+            "its standard error is itself uncertain, and can make it look more reliable than it is."
+        ),
+    ]
 
 
 def all_warnings(findings: Findings) -> list[str]:

@@ -23,7 +23,8 @@ def run_demo(report: str | None = None) -> None:
     table["truth"] = (population["api00"] >= 700).groupby(population["county"]).mean()
     plugin = small_area(model, Census(population), predictor="plugin", mse=None, interval=None).table.set_index("area")
     print(
-        f"Each California county's share of schools with api00 >= 700, from {len(sample)} of {len(population):,} schools."
+        f"Each California county's share of schools with api00 >= 700, from {len(sample)} of {len(population):,} "
+        "schools."
     )
     print(f"Model: {FORMULA}, binomial\n")
     shown = table[["n", "direct", "estimate", "se", "lower", "upper", "truth"]].head(_SHOWN)

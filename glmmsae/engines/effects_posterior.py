@@ -44,7 +44,8 @@ class EffectsModel:
             for positions, scales in zip(layout.positions, weighting.scales, strict=True):
                 self.stretch[positions] = scales[:, None] ** -0.5
         self.Z = layout.Z * self.stretch[layout.index]
-        self.relative, self.local = (1.0, 1.0) if weighting is None else (weighting.relative, weighting.local)
+        self.relative: Floats | float = 1.0 if weighting is None else weighting.relative
+        self.local: Floats | float = 1.0 if weighting is None else weighting.local
 
     @cached_property
     def _compressed(self) -> tuple[Floats, Ints]:

@@ -3,16 +3,20 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families as sm_families
 
-from glmmsae.arguments import FamilyName, LinkName
 from glmmsae.engines import row_terms as codes
 from glmmsae.errors import GlmmsaeWarning, InputError, listing, require_choice, warn
 from glmmsae.runtime.arrays import Floats
+
+FamilyName = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian"]
+LinkName = Literal[
+    "identity", "log", "inverse", "sqrt", "inverse_squared", "logit", "probit", "cloglog", "loglog", "cauchit", "logc"
+]
 
 _POWER_LINKS = ("identity", "log", "inverse", "sqrt", "inverse_squared")
 _LINKS = {  # name: (kernel code, statsmodels class)
@@ -46,7 +50,8 @@ _POWERS = {1: "identity", -1: "inverse", 0.5: "sqrt", -2: "inverse_squared"}
 
 @dataclass(frozen=True)
 class Family:
-    """`dispersion` is the residual variance (Gaussian), 1 / shape (Gamma, inverse Gaussian), the size (negative binomial), or 1."""
+    """`dispersion` is the residual variance (Gaussian), 1 / shape (Gamma, inverse Gaussian), the size (negative
+    binomial), or 1."""
 
     name: str
     link: str
@@ -184,7 +189,8 @@ def _from_text(text: str) -> tuple[str, str | None, float | None]:
     name = "negative_binomial" if name == "nbinom2" else name
     if name.startswith("quasi"):
         raise InputError(
-            "A quasi family has no likelihood, so neither lme4 nor glmmsae fits it. For overdispersion use the negative "
+            "A quasi family has no likelihood, so neither lme4 nor glmmsae fits it. For overdispersion use the "
+            "negative "
             "binomial, or a random intercept for each row."
         )
     given, free = {}, ["theta", "link"] if name == "negative_binomial" and "nbinom2" not in text else ["link"]

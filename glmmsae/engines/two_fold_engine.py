@@ -54,7 +54,7 @@ class TwoFoldEngine:
         if not self.linear and not np.array_equal(response.weights[self.nest.order], self.data.weights):
             return TwoFoldEngine(self.inputs, self.nest, response.weights).fit(response, start)
         objective = self._objective(response.y[None], len(_OTHER_STARTS))
-        beta = [] if self.linear else np.linalg.solve(self.inputs.basis, first_guess(self.inputs, response)[0])
+        beta = np.zeros(0) if self.linear else np.linalg.solve(self.inputs.basis, first_guess(self.inputs, response)[0])
         with np.errstate(all="ignore"):
             best = self._search(
                 objective, np.append(beta, [0.6, 0.6])[None] if start is None else self._point(start)[None]

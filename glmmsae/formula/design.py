@@ -103,7 +103,10 @@ class NewData:
         if full.shape[1] == len(design.kept):
             return full
         if (broken := undetermined(full, design.kept, design.memories)).any():
-            rows, names = broken.any(axis=1), listing(np.array(design.recipe.names)[broken.any(axis=0)].tolist())
+            rows, names = (
+                np.asarray(broken.any(axis=1)),
+                listing(np.array(design.recipe.names)[broken.any(axis=0)].tolist()),
+            )
             need = f"need the coefficient {names}, which the sample cannot estimate"
             if refused is None:
                 warn(

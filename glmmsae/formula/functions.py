@@ -210,7 +210,7 @@ R_FUNCTIONS: dict[str, Callable[..., Value]] = {
 _NUMPY = "log log2 log10 log1p exp expm1 sqrt abs sign floor ceil sin cos tan tanh arcsin arcsinh square".split()  # noqa: SIM905
 
 # formulaic's spellings. Where a name is R's too, as with poly, bs and scale, R's meaning holds.
-FUNCTIONS = R_FUNCTIONS | {
+FUNCTIONS: dict[str, Callable[..., Value]] = R_FUNCTIONS | {
     **{f"np.{name}": _elementwise(getattr(np, name)) for name in _NUMPY},
     **{f"np.{name}": _summary(getattr(np, name)) for name in ("mean", "std", "median")},
     **{name: bases.from_formulaic(name) for name in ("center", "standardize", "cr", "cc", "cs")},

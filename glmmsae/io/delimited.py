@@ -8,7 +8,7 @@ import csv
 import importlib.util
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ class _Splitter:
         if width and (swallowed or (len(row) < width and (len(lines) > 1 or len(first) == width > len(row) > 1))):
             raise self._stray(number)
 
-    def records(self, block: bytes, is_last: bool) -> list[Record]:
+    def records(self, block: bytes, is_last: bool) -> Sequence[Record]:
         lines = (self.open + block.decode("utf-8", "surrogateescape")).split("\n")
         lines = [line + "\n" for line in (lines if lines[-1] else lines[:-1])]
         reader, found, done = csv.reader([*lines, _END], delimiter=self.delimiter, skipinitialspace=True), [], 0

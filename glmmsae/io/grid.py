@@ -97,7 +97,7 @@ class Grid:
             body.pop()
         return body
 
-    def cells(self, records: list[Record], is_last: bool) -> Cells:
+    def cells(self, records: Iterable[Record], is_last: bool) -> Cells:
         width, second = self.width, min(1, len(self.header) - 1)
         body = [
             (line, row)

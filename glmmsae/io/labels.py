@@ -21,7 +21,7 @@ from glmmsae.errors import DataWarning, InputError, listing, warn
 from glmmsae.runtime.arrays import Ints
 
 _PUNCTUATION = "\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
-_INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+_INVISIBLE = "\0\u200b\u200e\u200f\u2060\ufeff"
 _DIGITS = re.compile(r"(\d{1,50})", re.ASCII)
 _WHOLE = re.compile(r"0*(\d+)(\.0*)?", re.ASCII)
 _literal: ContextVar[bool] = ContextVar("literal", default=False)
@@ -68,7 +68,8 @@ def is_literal() -> bool:
 def tidy(label: Any) -> Any:
     if not isinstance(label, str):
         return int(label) if isinstance(label, Decimal) and label.is_finite() and label == int(label) else label
-    text = label.strip() if label.isascii() else unicodedata.normalize("NFC", label.strip().strip(_INVISIBLE).strip())
+    text = label.strip().strip(_INVISIBLE).strip()
+    text = text if text.isascii() else unicodedata.normalize("NFC", text)
     if text == label or is_literal():
         return label
     return labelled(text, label.code) if isinstance(label, Labelled) else text
@@ -164,7 +165,7 @@ def match_labels(new: Sequence[Any], known: Sequence[Any], name: str) -> Ints:
     by_name = _match_plain([name_of(label) for label in new], [name_of(label) for label in known], name)
     by_code = _match_plain([code_of(label) for label in new], [code_of(label) for label in known], name)
     if all(named):
-        for at in np.flatnonzero((by_name < 0) & (by_code >= 0) & ~np.isin(by_code, by_name)):
+        for at in np.flatnonzero((by_name < 0) & (by_code >= 0) & ~np.isin(by_code, by_name)).tolist():
             names = [name_of(label) for label in (new[at], known[by_code[at]])]
             if not all(isinstance(one, str) for one in names) or _likeness(names[0]) == _likeness(names[1]):
                 by_name[at] = by_code[at]
@@ -172,7 +173,8 @@ def match_labels(new: Sequence[Any], known: Sequence[Any], name: str) -> Ints:
     found = [(positions >= 0).sum() for positions in (by_name, by_code)]
     if found[0] == found[1] and not np.array_equal(by_name, by_code):
         raise InputError(
-            f"The names of the labelled values of {name!r} are numbers too, so {listing(known if named[0] else new, 5)} "
+            f"The names of the labelled values of {name!r} are numbers too, so "
+            f"{listing(known if named[0] else new, 5)} "
             "could be codes or names. Convert the column to one or the other."
         )
     return by_name if found[0] > found[1] else by_code

@@ -63,7 +63,8 @@ class ColumnReader:
         self.marks: dict[str, str] = {}  # each column's, as its earlier chunks were read
 
     def read_as(self, role: str, name: str, cells: Any, first: int) -> Any:
-        """A chunk of a column that holds a "label", "text", "id" or "number". No value's reading depends on the chunk."""
+        """A chunk of a column that holds a "label", "text", "id" or "number". No value's reading depends on the
+        chunk."""
         if not isinstance(cells, list) and (found := self._by_arrow(role, name, cells)) is not None:
             return found
         codes, values = _distinct(cells)
@@ -86,7 +87,8 @@ class ColumnReader:
         if strays := [at for at, value in enumerate(values) if value not in numbers and value not in MISSING]:
             raise InputError(
                 f"Column {name!r} of {self.source} must hold numbers, as it does in the sample, but has "
-                f"{listing((values[at] for at in strays), 5)} (first in data row {first + np.argmax(codes == strays[0]) + 1})."
+                f"{listing((values[at] for at in strays), 5)} (first in data row "
+                f"{first + np.argmax(codes == strays[0]) + 1})."
             )
         return np.array([float(numbers.get(value, "nan")) for value in values])[codes]
 

@@ -11,8 +11,10 @@ from glmmsae.errors import DataWarning, warn
 from glmmsae.io.labels import coded, labelled, tidy
 
 _NO_ANSWER = re.compile(
-    r"do(n.?t| not|es ?n.t| not) know|\b(dk|n/?a|ns|nr|nsp|ns/nr|niu)\b|missing|refus|no (answer|response)|unknown|inconsistent"
-    r"|not (applicable|stated|known|asked|in universe)|flagged|no sabe|n[ãa]o sabe|ne sait pas|manquant|wei(ß|ss) nicht",
+    r"do(n.?t| not|es ?n.t| not) know|\b(dk|n/?a|ns|nr|nsp|ns/nr|niu)\b|missing|refus|no (answer|response)|unknown|"
+    r"inconsistent"
+    r"|not (applicable|stated|known|asked|in universe)|flagged|no sabe|n[ãa]o sabe|ne sait pas|manquant|wei(ß|"
+    r"ss) nicht",
     re.IGNORECASE,
 )
 
@@ -62,7 +64,8 @@ def apply_value_labels(
     ]:
         more = f"; and {len(found) - 8} more such codes" * (len(found) > 8)
         warn(
-            f"In {source}, {'; '.join(found[:8])}{more}. They are read as numbers: set them to missing if they are not.",
+            f"In {source}, {'; '.join(found[:8])}{more}. They are read as numbers: set them to missing if they are "
+            "not.",
             DataWarning,
         )
     return frame

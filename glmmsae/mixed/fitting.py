@@ -87,7 +87,8 @@ def fit(
             model = MixedModel(specification, as_frame(data))
         if na_action == "na.fail" and len(rows := model.design.incomplete):
             raise InputError(
-                f"na_action='na.fail', and there are missing values in row(s) {listing(model.design.frame.index[rows], 5)}."
+                "na_action='na.fail', and there are missing values in row(s) "
+                f"{listing(model.design.frame.index[rows], 5)}."
             )
         return model
 

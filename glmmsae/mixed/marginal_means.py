@@ -120,8 +120,8 @@ class MarginalMeans:
         )
         statistic, model = estimate / se, self._model
         parts = [
-            _adjusted(adjust, *own, k, self._level)
-            for own in zip(*(part.reshape(len(levels) // k, -1) for part in (statistic, df)), strict=True)
+            _adjusted(adjust, t, own_df, self._level)
+            for t, own_df in zip(*(part.reshape(len(levels) // k, -1) for part in (statistic, df)), strict=True)
         ]
         p_value, cutoff = np.concatenate(parts, axis=1)
         lower, upper = estimate - cutoff * se, estimate + cutoff * se
@@ -148,7 +148,7 @@ def _t_quantile(df: Floats, probability: Any) -> Floats:
     return special.stdtrit(np.minimum(df, 1e12), probability)
 
 
-def _adjusted(adjust: str, t: Floats, df: Floats, k: int, level: float) -> Floats:
+def _adjusted(adjust: str, t: Floats, df: Floats, level: float) -> Floats:
     """One family's p-values, and its intervals' half-widths in standard errors."""
     from scipy import stats  # slow to import
     from statsmodels.stats.multitest import multipletests

@@ -150,7 +150,8 @@ class MixedModel(LikelihoodModel):
     def loglik(self) -> float:
         if self.weighted is not None:
             raise InputError(
-                "A fit with survey weights has no likelihood. Use Wald forms: anova(), drop1(), wald_test() or confint()."
+                "A fit with survey weights has no likelihood. Use Wald forms: anova(), drop1(), wald_test() or "
+                "confint()."
             )
         return float(self.solution.loglik)
 

@@ -36,7 +36,7 @@ def _variances(model: MixedModel) -> tuple[float, dict[str, float], float]:
     mean = np.average(response.y, weights=mass)
     relative = float(family.variance(mean, solution.dispersion) / mean**2) if family.link == "log" else np.nan
     if family.is_linear:
-        residual = solution.dispersion * np.average(1 / response.weights, weights=mass)
+        residual = solution.dispersion * float(np.average(1 / response.weights, weights=mass))
     elif family.name == "binomial" and family.link in _LATENT_VARIANCES:
         residual = _LATENT_VARIANCES[family.link]
     elif family.link == "log":

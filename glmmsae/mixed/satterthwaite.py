@@ -65,7 +65,8 @@ class Satterthwaite:
 
 
 def freedom_of(model: MixedModel) -> Callable[[Floats], float]:
-    """From the rows of a hypothesis to its denominator degrees of freedom: Satterthwaite's, the design's, or infinity."""
+    """From the rows of a hypothesis to its denominator degrees of freedom: Satterthwaite's, the design's, or
+    infinity."""
     if model.sampling is not None or not model.family.is_linear:
         return lambda _: np.inf if model.sampling is None else float(model.sampling.freedom)
     approximation = Satterthwaite(model)

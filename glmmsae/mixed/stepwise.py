@@ -150,7 +150,8 @@ def _change(current: TermFit, other: TermFit, term: Term, penalty: float) -> flo
 def run_search(
     search: Search, fit: Callable[[tuple[Term, ...]], TermFit | None], size: float
 ) -> tuple[str, pd.DataFrame]:
-    """The chosen formula and the path to it. `fit` returns None for a model that cannot be fitted; `size` is BIC's n."""
+    """The chosen formula and the path to it. `fit` returns None for a model that cannot be fitted; `size` is BIC's
+    n."""
     penalty, every, terms = (
         2.0 if search.criterion == "aic" else float(np.log(size)),
         search.formula.fixed.terms,
@@ -159,7 +160,7 @@ def run_search(
     if (current := fit(terms)) is None:
         raise InputError("The model cannot be fitted to the rows that have every variable of the scope.")
     whole = None if len(every) <= _EXACT_MOVES else current if terms == every else fit(every)
-    guide, seen = whole and _Guide(whole, every), {terms}
+    guide, seen = None if whole is None else _Guide(whole, every), {terms}
     value = 0.0 if current.deviance is None else current.deviance + penalty * (len(current.beta) + current.others)
     path = [("start", "", len(current.beta), value, search.text(terms))]
     while moves := {term: after for term, after in search.moves(terms).items() if after not in seen}:

@@ -49,7 +49,7 @@ def _frames(model: MixedModel, census: Census, wanted: Wanted) -> Iterator[tuple
     if census.is_path:
         yield from ((frame, read(frame)) for frame in read_chunks(census.frame_or_path, options, size))
         return
-    frame = census.frame_or_path
+    frame = census.frame
     frame = as_frame(frame, "The census", [*(options.columns or ()), *options.optional]) if is_lazy(frame) else frame
     whole = read(frame)
     for low in range(0, len(frame), size):
@@ -175,7 +175,8 @@ class _Reader:
             require_listed(sample.labels, compiler.labels, compiler.area.name, _CENSUS)
         if absent := sample.take(compiler.is_wanted(sample) & (positions < 0)[sample.codes]).labels:
             warn(
-                f"The census has no rows for the sampled area(s) {listing(absent)}, so they are taken as fully observed. "
+                f"The census has no rows for the sampled area(s) {listing(absent)}, so they are taken as fully "
+                "observed. "
                 "To estimate only some areas, give areas=.",
                 DataWarning,
             )
@@ -269,7 +270,7 @@ def _check_sizes(model: MixedModel, population: Population) -> None:
         raise InputError(
             f"The counts add to zero in the area(s) {listing(labels[empty])}. Remove their rows from the census."
         )
-    sampled = np.bincount(population.sample_areas, model.units, len(labels))
+    sampled: Any = np.bincount(population.sample_areas, model.units, len(labels))
     if meaning_of(model).exposure is not None:
         sampled = np.zeros(len(labels))  # rows of the two tables need not be of one size
     short = shown & (population.counts < np.maximum(sampled, 1) * (1 - 1e-9))

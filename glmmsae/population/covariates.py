@@ -53,7 +53,9 @@ class NormalCovariates:
         # With survey weights, an area's rows count for its effective sample size.
         self.row_weights = np.ones(len(survey.areas))
         if (weights := survey.survey_weights) is not None:
-            self.row_weights = weights * ratio(*(block_sums(weights**k, survey.starts) for k in (1, 2)))[survey.areas]
+            self.row_weights = (
+                weights * ratio(block_sums(weights, survey.starts), block_sums(weights**2, survey.starts))[survey.areas]
+            )
         self.counts = block_sums(self.row_weights, survey.starts)
         self.auxiliary = given[None][:, :, varying]
 

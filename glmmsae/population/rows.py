@@ -38,4 +38,7 @@ def meaning_of(model: MixedModel) -> RowMeaning:
     )
 
 
-CELL_MEANS = "If a row is the mean of several units, fit the units themselves. If its weight is one unit's precision, give the census that column."
+CELL_MEANS = (
+    "If a row is the mean of several units, fit the units themselves. If its weight is one unit's precision, give the "
+    "census that column."
+)

@@ -1,6 +1,7 @@
 """The sample's own covariates as the population."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
     if given is None and model.weighted is not None:
         given = getattr(model.specification.design, "weights", None)
     lines = {name: read_lines(name, design.frame.iloc[design.rows], "the sample") for name in wanted.lines}
-    columns = lines | ({} if meaning.precision is None else {PRECISION: meaning.precision})
+    columns: dict[str, Any] = lines | ({} if meaning.precision is None else {PRECISION: meaning.precision})
     compiler = CellCompiler(model, replace(wanted, areas=None), tuple(columns), clusters_within(model, area))
     sample, cells = area.of_sample(design), compiler.cells_of_sample(columns)
     if given is not None:

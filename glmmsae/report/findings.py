@@ -34,7 +34,9 @@ def headlines(table: pd.DataFrame, overall: pd.Series | None, limit: float) -> s
         direct = f"Direct survey estimate: {show(overall['direct'])}" * pd.notna(overall["direct"])
         direct += f" (standard error {show(overall['direct_se'])})" * pd.notna(overall["direct_se"])
         cards.append(("All areas together", [_with_interval(overall, show), direct]))
-    ranked = latest.assign(label=row_labels(latest)).sort_values("estimate")
+    ranked = latest.assign(label=row_labels(latest).str.replace(r"^(?=\d+(,|$))", "Area ", regex=True)).sort_values(
+        "estimate"
+    )
     count = min(3, len(ranked) // 2)
     for name, rows in (("Highest", ranked[::-1][:count]), ("Lowest", ranked[:count]))[: 2 * bool(count)]:
         cards.append((name, [f"{row['label']}: {_with_interval(row, show)}" for _, row in rows.iterrows()]))

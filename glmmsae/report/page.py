@@ -127,5 +127,8 @@ def write_report(page: Page, path: Any, title: str, cv_limit: float, map_options
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     body = "\n".join([*parts, *sections, *_annex(page), f"<script>{script}</script>"])
     with replacing(path) as temporary:
-        page_text = f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{style}</style></head>\n<body>\n{body}\n</body></html>\n'
+        page_text = (
+            "<!DOCTYPE html>\n<html "
+            f'lang="en"><head>{head}<style>{style}</style></head>\n<body>\n{body}\n</body></html>\n'
+        )
         temporary.write_text(page_text, encoding="utf-8")

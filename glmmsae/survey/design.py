@@ -157,7 +157,7 @@ def read_sampling(
         own = _codes(frame, design.cluster, used).codes
         known &= own >= 0
         first, clusters = np.unique(strata * (own.max() + 2) + own + 1, return_index=True, return_inverse=True)[1:]
-        counts = np.isin(np.arange(len(frame)), first) * 1.0
+        counts[:] = np.isin(np.arange(len(frame)), first)
     drawn = group_sums(strata[known], counts[known])
     fractions = _fractions(design.fpc, frame, strata, used, drawn)
     if (lonely := (drawn == 1) & (fractions < 1)).any() and (named or design.cluster):

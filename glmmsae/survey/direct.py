@@ -79,7 +79,7 @@ def direct_estimates(
     if len(rows) < len(y):
         warn(f"Dropped {len(y) - len(rows)} of {len(y)} rows with a missing response or area.", DroppedRowsWarning)
     argument = "The design's weights" if survey_weights is None else "survey_weights"
-    sampling = design and read_sampling(design, frame, rows, argument=argument)
+    sampling = None if design is None else read_sampling(design, frame, rows, argument=argument)
     if sampling and sampling.weights is not None:
         rows, sampling = rows[sampling.weights > 0], sampling.take(sampling.weights > 0)
     factor = factor.take(rows)

@@ -30,7 +30,11 @@ class DirectSample:
 
     @cached_property
     def _unit_weights(self) -> Floats | None:
-        parts = [part for part in (self.sampling and self.sampling.weights, self.members) if part is not None]
+        parts = [
+            part
+            for part in (None if self.sampling is None else self.sampling.weights, self.members)
+            if part is not None
+        ]
         return np.prod(parts, axis=0) if parts else None
 
     @cached_property
@@ -110,7 +114,7 @@ class DirectSample:
     def _distribution_variance(self, indicator: Indicator, estimate: Floats) -> Floats:
         if not isinstance(indicator, Quantile | Gini | QuintileShare):
             return np.full(self.n_areas, np.nan)
-        scores, ranked = np.zeros(len(self.y)), []
+        scores, ranked = np.zeros(len(self.y)), list[Any]()
         for areas, (rows,), (y,) in self._ranked(self.y[None]):
             shares = self.weights[rows] / self.sizes[areas, None]
             influence = _influence(indicator, y, shares, estimate[areas, None])

@@ -31,8 +31,8 @@ class Variances:
         self.slope, self.slopes = (
             self.scale.slope(source.estimate) + 0 * source.estimate for source in (evidence, first)
         )
-        # A replicate at the very edge of the range must not outweigh the rest.
-        steepest = 2 * np.median(self.slopes, axis=0)
+        # A replicate at the very edge of the range must not outweigh the rest, unless the estimate is there too.
+        steepest = np.maximum(2 * np.median(self.slopes, axis=0), self.slope)
         weight, self.weights = (np.minimum(slopes, steepest) ** 2 for slopes in (self.slope, self.slopes))
         lacking = np.maximum((self.weights * (first.error**2 - replicated)).mean(axis=0), 0)
         self.own, self.replicated = own + ratio(lacking, weight), replicated + ratio(lacking, self.weights)
@@ -54,6 +54,6 @@ class Calibrated(Method):
         # Weights steady the ratio where the areas' values span orders of magnitude. They also bias it upwards, as far
         # as it is the parameters' error that moves the estimates, so they fade as that error's share grows.
         known = ratio((found.weights * own_variance(found.first)).sum(axis=0), (found.weights * squares).sum(axis=0))
-        weights = found.weights ** (np.minimum(known, 1) ** 2 / 2)
+        weights = found.weights ** (np.minimum(known, 1) ** 4)
         terms = ratio(weights * squares, (weights * found.replicated).mean(axis=0)) * found.own
         return MSE(terms.mean(axis=0), standard_error(terms))

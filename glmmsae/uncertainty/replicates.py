@@ -176,7 +176,7 @@ def collect_replicates(blocks: Iterator[Block], plan: Plan) -> Replicates:
     means, variances, failed, boundary, n_fits = [], [], 0, 0, 0
     for predictions, fits in blocks:
         each = np.array([usable_rows([found], [fit]) for found, fit in zip(predictions, fits, strict=True)])
-        keep = each[:2].all(axis=0)
+        keep = np.asarray(each[:2].all(axis=0))
         failed, n_fits = failed + int((~each).sum()), n_fits + each.size
         boundary += int((fits[0].boundary & keep).sum())
         for level, found, fit in zip(levels, predictions, fits, strict=False):

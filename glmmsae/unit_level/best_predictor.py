@@ -69,14 +69,14 @@ class BestPredictor(Predictor):
         self.on_grid = tuple(item for item in self.others if not isinstance(item, Custom))
         self._check()
         self.effects = (
-            EffectsModel(inputs, survey.weights, sampler.weighted and sampler.weighted.weighting)
+            EffectsModel(inputs, survey.weights, None if sampler.weighted is None else sampler.weighted.weighting)
             if inputs.terms
             else None
         )
         self.groups = groups = Groups(
-            population, self.effects and self.effects.layout, sampler.fitted.values[0, : sampler.p]
+            population, None if self.effects is None else self.effects.layout, sampler.fitted.values[0, : sampler.p]
         )
-        self.posterior = self.effects and GroupPosterior(groups, self.effects.layout)
+        self.posterior = None if self.effects is None else GroupPosterior(groups, self.effects.layout)
         self.has_rule = not sampler.family.is_linear and self._nests_as_in_the_sample()
         seen, counts = survey.units * population.linked, population.counts
         squares = population.noise if not groups.names else ratio(population.units**2, counts)
@@ -95,7 +95,7 @@ class BestPredictor(Predictor):
         self.small = shown & (counts <= SMALL_AREA) & bool(self.others)
         self.tiny = self.small & ((counts < TINY_AREA) | (counts < 2 * seen))
         self.functions = shown & (len(self.on_grid) < len(self.others))
-        self.whole_areas = self.small | self.functions
+        self.whole_areas: Any = self.small | self.functions
         self.work = int(self._draws_in_replicates() @ (counts + seen)) + 100 * len(groups.keys) * len(indicators)
         self._set_grid()
 
@@ -113,7 +113,8 @@ class BestPredictor(Predictor):
         family, population = self.sampler.family, self.population
         if self.others and not population.finite:
             raise InputError(
-                f"The indicator {self.others[0].name!r} describes a whole population, so it needs a Census with finite=True."
+                f"The indicator {self.others[0].name!r} describes a whole population, so it needs a Census with "
+                "finite=True."
             )
         if not (self.plugin or family.accepts_any_predictor or not self.sampler.inputs.terms):
             raise InputError(
@@ -256,7 +257,9 @@ class BestPredictor(Predictor):
                 effects=stacked("modes" if self.plugin else "means"),
                 covariances=stacked("covariances") * (not self.plugin),
                 rules=[
-                    by_rule and rule_for(by_rule, y[r], beta[r], sampler.factors(values[r]), values[r, DISPERSION])
+                    None
+                    if by_rule is None
+                    else rule_for(by_rule, y[r], beta[r], sampler.factors(values[r]), values[r, DISPERSION])
                     for r in range(count)
                 ],
             )
@@ -267,13 +270,17 @@ class BestPredictor(Predictor):
                 "beta": beta,
                 "observed": observed,
             }
-            spreads = {name: stacked(name, np.float32) for name in ("loading", "residual")} | {"bend": stacked("bend")}
+            spreads: Any = {name: stacked(name, np.float32) for name in ("loading", "residual")} | {
+                "bend": stacked("bend")
+            }
             if spread_out:
                 tasks["posterior"] = Binning(**shared, **spreads, effects=stacked("means"), spread_out=True)
             if self.plugin:
                 tasks["plugin"] = Binning(
                     **shared,
-                    **{name: 0 * part for name, part in spreads.items()},
+                    loading=0 * spreads["loading"],
+                    residual=0 * spreads["residual"],
+                    bend=0 * spreads["bend"],
                     effects=stacked("modes"),
                     spread_out=False,
                 )

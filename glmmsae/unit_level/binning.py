@@ -159,7 +159,7 @@ class Binning(Task):
         kernels.bin_cells(
             own.values,
             found.Z,
-            found.index,
+            found.places,
             floats(own.mass),
             floats(squares),
             found.group_starts,
@@ -205,7 +205,8 @@ class Binning(Task):
         grid, (r, a, q, _) = self.grid, points.shape
         if grid.invalid.any() and (np.abs(points[:, :, 0]).sum(axis=1) * self._of_grid(grid.invalid, rows)).any():
             raise InputError(
-                f"Under the {grid.law.family.link} link some units of the population get an impossible mean. Use another link."
+                f"Under the {grid.law.family.link} link some units of the population get an impossible mean. Use "
+                "another link."
             )
         tables = self._of_grid(grid.tables, rows)
         mean, variance, slope, curve = np.moveaxis(

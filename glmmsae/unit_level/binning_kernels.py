@@ -91,12 +91,12 @@ def bin_cells(
             for copy in range(2 if len(squares) else 1):
                 spread = points[copy]
                 fill(spread[least - 1 : most + 3], 0.0)
-                for i in range(least, most + 1):
-                    m = moments[8 * i + 4 * copy : 8 * i + 4 * copy + 4]
-                    spread[i - 1] += (3.0 * m[2] - m[3] - 2.0 * m[1]) / 6.0
-                    spread[i] += (m[3] - 2.0 * m[2] - m[1]) / 2.0 + m[0]
-                    spread[i + 1] += (m[2] - m[3]) / 2.0 + m[1]
-                    spread[i + 2] += (m[3] - m[1]) / 6.0
+                for point in range(least, most + 1):
+                    m = moments[8 * point + 4 * copy : 8 * point + 4 * copy + 4]
+                    spread[point - 1] += (3.0 * m[2] - m[3] - 2.0 * m[1]) / 6.0
+                    spread[point] += (m[3] - 2.0 * m[2] - m[1]) / 2.0 + m[0]
+                    spread[point + 1] += (m[2] - m[3]) / 2.0 + m[1]
+                    spread[point + 2] += (m[3] - m[1]) / 6.0
                     fill(m, 0.0)
             for q in range(len(passes)):
                 source, target = (

@@ -56,6 +56,7 @@ def warn_if_unlike(table: pd.DataFrame) -> None:
             for name, row in odd.head(5).iterrows()
         )
         warn(
-            f"The survey's covariates look unlike the population's: {details}. Check that both use the same units and definitions.",
+            f"The survey's covariates look unlike the population's: {details}. Check that both use the same units and "
+            "definitions.",
             DataWarning,
         )

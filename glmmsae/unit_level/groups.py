@@ -23,7 +23,7 @@ class Arranged(NamedTuple):
     group_starts: Ints
     groups: Ints  # of each cell, counted from the first area's first
     Z: Floats
-    index: Ints  # in a vector of effects: the layout's, then the new levels', then one zero
+    places: Ints  # in a vector of effects: the layout's, then the new levels', then one zero
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -106,9 +106,11 @@ class _InterceptRefitter(_Batched):
         fits = likelihood.maximise(columns, y, weights, offset, np.tile(start, (count, 1)), _TOLERANCE)
         found = fits.parameters
         if len(off := np.flatnonzero(~fits.converged | (found[:, -1] > _LARGEST_SD))):
-            data = (part[off % len(part)] for part in (columns, y, weights, offset))
+            columns, y, weights, offset = (part[off % len(part)] for part in (columns, y, weights, offset))
             exact = replace(likelihood, nagq=max(likelihood.nagq, 15))
-            found[off] = exact.maximise(*data, np.tile(start, (len(off), 1)), _TOLERANCE).parameters
+            found[off] = exact.maximise(
+                columns, y, weights, offset, np.tile(start, (len(off), 1)), _TOLERANCE
+            ).parameters
             found[off] /= np.maximum(found[off, -1:] / _LARGEST_SD, 1)  # which keeps the marginal means
         values = np.column_stack([found[:, :-1] @ basis.T, found[:, -1] ** 2, np.ones(count)])
         return Refits(values=values, loglik=-fits.objective)

@@ -52,7 +52,7 @@ class RowSums(Task):
                 own.linear_predictor(self.beta[r]),
                 np.zeros((len(self.indicators), len(own.counts))),
             )
-            leaves = rule and rule.leaves(self.areas.grouping.effects_of(own)[2])
+            leaves = None if rule is None else rule.leaves(self.areas.grouping.effects_of(own)[2])
             for low in range(0, len(eta), _ROWS_AT_ONCE):
                 stop_if_abandoned()
                 rows = slice(low, low + _ROWS_AT_ONCE)
@@ -61,12 +61,13 @@ class RowSums(Task):
                     shifts = np.einsum("jka,ja->jk", rule.nodes[leaves[rows]], Z[:, : rule.nodes.shape[2]])
                     means[:, rows] = np.vecdot(law.family.mean(eta[rows, None] + shifts), rule.weights[leaves[rows]])
                     continue
-                centre = eta[rows] + np.vecdot(Z, self.effects[r].take(found.index[:, rows].T, mode="clip"))
+                centre = eta[rows] + np.vecdot(Z, self.effects[r].take(found.places[:, rows].T, mode="clip"))
                 extra = np.maximum(np.einsum("ja,jab,jb->j", Z, self.covariances[r, found.groups[rows]], Z), 0)
                 means[:, rows] = [law.moments(item, centre[None], extra, columns)[0][0] for item in self.indicators]
             if not law.family.accepts_any_predictor and np.isnan(means).any():
                 raise InputError(
-                    f"Under the {law.family.link} link some units of the population get an impossible mean. Use another link."
+                    f"Under the {law.family.link} link some units of the population get an impossible mean. Use "
+                    "another link."
                 )
             totals.append(block_sums(means * own.mass, own.starts))
         return Totals(np.transpose(totals, (2, 0, 1)))

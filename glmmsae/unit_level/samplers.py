@@ -156,7 +156,8 @@ class Sampler:
         return self._checked(values)
 
     def _not_constant(self, y: Floats) -> Floats:
-        """Counts that are all zero, or trials that all succeed, are fitted as if half an event had gone the other way."""
+        """Counts that are all zero, or trials that all succeed, are fitted as if half an event had gone the other
+        way."""
         if self.family.has_scale:
             return y
         half = 0.5 / self.survey.weights.sum()
@@ -171,7 +172,7 @@ class Sampler:
         return values
 
     def _checked(self, values: Floats) -> Estimates:
-        failed = ~np.isfinite(values).all(axis=1)
+        failed = ~np.asarray(np.isfinite(values).all(axis=1))
         values = np.where(failed[:, None], self.fitted.values, values)
         if self.inputs.is_random_intercept:
             return Estimates(values, failed, values[:, VARIANCE] == 0)
@@ -185,6 +186,7 @@ class Sampler:
         survey = self.survey
         values = self.refitter.leave_out(survey.areas, areas).values
         for row, area in enumerate(areas if survey.survey_weights is not None else ()):
+            assert survey.survey_weights is not None
             kept = survey.areas != area
             weighted = WeightedFit(without_rows(self.inputs, kept), survey.weights[kept], survey.survey_weights[kept])
             values[row] = self._reweighted(weighted, survey.sample.y[:, kept], values[row : row + 1])

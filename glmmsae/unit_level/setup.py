@@ -79,7 +79,8 @@ def _check_request(results: MixedResults, request: Request) -> None:
         warn(f"These estimates rest on a fit that did not converge. {' '.join(results.messages)}", ConvergenceWarning)
     if not model.design.terms:
         warn(
-            "The model has no random term, so the MSE assumes that the covariates explain every difference between areas.",
+            "The model has no random term, so the MSE assumes that the covariates explain every difference between "
+            "areas.",
             DataWarning,
         )
     _check_lines(model, indicators)

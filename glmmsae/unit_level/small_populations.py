@@ -31,7 +31,7 @@ class _Units(NamedTuple):
 
     fixed: Floats
     Z: Floats
-    index: Ints
+    places: Ints
     levels: list[tuple[Ints, Ints]]  # for each column: its levels, and each unit's. Unlisted clusters are negative
     sd: Floats
     members: Floats
@@ -85,7 +85,7 @@ class SmallPopulations(Task):
         return _Units(
             fixed=own.values[: own.p + 1, order],
             Z=Z[:, order],
-            index=index[:, order],
+            places=index[:, order],
             sd=(ones * own.columns.get(PRECISION, 1.0))[order] ** -0.5,
             members=(ones * own.columns.get(MEMBERS, 1.0))[order],
             levels=[
@@ -96,7 +96,7 @@ class SmallPopulations(Task):
 
     def sums(self, cells: Cells) -> Simulated:
         found = np.zeros((2, len(self.draws), len(self.beta), len(self.indicators)))
-        for area in np.flatnonzero(self.draws):
+        for area in np.flatnonzero(self.draws).tolist():
             units = cells.cache.get(key := f"units {area}") or cells.cache.setdefault(key, self._units(cells, area))
             known = slice(*self.areas.sample_starts[area : area + 2])
             mass = np.concatenate([units.members, self.areas.sample_mass[known]])
@@ -126,7 +126,7 @@ class SmallPopulations(Task):
         stop_if_abandoned()
         law, keys, n = self.law.take(rows), hashed(self.keys[rows, None, None], area, draws[:, None]), len(units.sd)
         eta = self.beta[rows] @ units.fixed[:-1] + units.fixed[-1]
-        eta += (units.Z * self.effects[rows].take(units.index, axis=1, mode="clip")).sum(axis=1)
+        eta += (units.Z * self.effects[rows].take(units.places, axis=1, mode="clip")).sum(axis=1)
         y = (
             law.error_quantile(uniforms_at(keys, np.arange(n))) * (np.sqrt(law.dispersion)[:, None, None] * units.sd)
             + eta[:, None]

@@ -93,7 +93,8 @@ class UnitLaw:
     def draw_total(
         self, indicator: Indicator, uniform: Floats, units: Floats, grain: Floats, mean: Floats, variance: Floats
     ) -> Floats:
-        """The sum over `units`, in steps of about `grain`, with the given mean and variance and a shape that suits it."""
+        """The sum over `units`, in steps of about `grain`, with the given mean and variance and a shape that suits
+        it."""
         units, mean, variance = ratio(units, grain), ratio(mean, grain), ratio(variance, grain**2)
         transform = self.scale(2)
         if not self.family.is_linear:

@@ -169,3 +169,162 @@ def test_the_readmes_example_runs(monkeypatch):
     names = {}
     exec((ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0], names)
     assert len(names["areas"].table) == 57
+
+
+def printed(capsys, *arguments):
+    assert main(list(arguments)) == 0, capsys.readouterr().err
+    return pd.read_csv(io.StringIO(capsys.readouterr().out))
+
+
+@pytest.fixture
+def survey():
+    sample, census = (
+        frame.eval("psu = id // 5\nw = 1.0 + id % 3\nstratum = area % 2") for frame in world(sizes=(0, 5, 10, 25) * 8)
+    )
+    sample.to_csv("survey.csv", index=False)
+    census.drop(columns="psu").to_csv("households.csv", index=False)
+    census.groupby("area", as_index=False)[["x"]].mean().to_csv("areas.csv", index=False)
+    return sample, census.drop(columns="psu")
+
+
+DESIGN = ["--design-weights", "w", "--strata", "stratum", "--cluster", "psu"]
+
+
+@pytest.mark.filterwarnings("ignore::glmmsae.GlmmsaeWarning")
+def test_a_design_and_a_poverty_map_from_the_command_line(survey, capsys):
+    options = [
+        "--census",
+        "households.csv",
+        "--census-weights",
+        "w",
+        "--cluster-size",
+        "5",
+        "--id",
+        "id",
+        "--replicates",
+        "40",
+    ]
+    table = printed(
+        capsys,
+        "estimate",
+        "income ~ x + (1|area)",
+        "survey.csv",
+        "--transform",
+        "log",
+        "--indicator",
+        "fgt:2200:2",
+        "--areas",
+        "3",
+        "--areas",
+        "4",
+        *DESIGN,
+        *options,
+    )
+    model = gs.fit("income ~ x + (1|area)", survey[0], transform="log", design=gs.SurveyDesign("w", "stratum", "psu"))
+    expected = gs.small_area(
+        model,
+        gs.Census(survey[1], id="id", weights="w", cluster_size=5),
+        indicator=gs.FGT(2200, 2),
+        areas=[3, 4],
+        replicates=40,
+    )
+    assert_allclose(table.iloc[:, 2:], expected.table.iloc[:, 2:], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::glmmsae.GlmmsaeWarning")
+def test_an_area_level_model_straight_from_the_survey(survey, capsys):
+    table = printed(
+        capsys,
+        "estimate",
+        "income < 2200 ~ x",
+        "survey.csv",
+        "--area",
+        "area",
+        "--area-data",
+        "areas.csv",
+        "--family",
+        "binomial",
+        "--validate",
+        "v.csv",
+        *DESIGN,
+    )
+    direct = printed(capsys, "direct", "income < 2200", "survey.csv", "--area", "area", "--smooth", *DESIGN)
+    assert_allclose(
+        direct["effective_n"],
+        gs.direct_estimates(
+            survey[0]["income"] < 2200, survey[0], "area", design=gs.SurveyDesign("w", "stratum", "psu"), smooth=True
+        )["effective_n"],
+    )
+    model = gs.fay_herriot(
+        "direct ~ x",
+        pd.read_csv("areas.csv").merge(direct, how="left"),
+        area="area",
+        effective_n="effective_n",
+        family="binomial",
+    )
+    assert_allclose(table[["estimate", "mse"]], gs.small_area(model).table[["estimate", "mse"]], rtol=1e-5)
+    assert table["n"].sum() == len(survey[0]) and len(pd.read_csv("v.csv")) == 24
+
+
+def test_space_time_and_selection_from_the_command_line(capsys):
+    panel, pairs = (str(REFERENCE / f"{name}.csv") for name in ("panel", "neighbours"))
+    common = [panel, "--area", "area", "--variance", "v", "--time", "year", "--neighbours", pairs]
+    table = printed(
+        capsys,
+        "estimate",
+        "y ~ 1",
+        *common,
+        "--step",
+        "--scope",
+        "x + v",
+        "--change",
+        "2020",
+        "2023",
+        "--replicates",
+        "40",
+    )
+    estimates = (
+        gs.fay_herriot("y ~ x", pd.read_csv(panel), area="area", variance="v", time="year", neighbours=pairs)
+        .predict()
+        .to_numpy()
+    )
+    assert_allclose(table["estimate"], estimates[3::4] - estimates[::4], atol=1e-6)
+    assert (
+        main(
+            [
+                "fit",
+                "y ~ x_seen",
+                str(REFERENCE / "spatial.csv"),
+                "--variance",
+                "v",
+                "--covariate-variance",
+                "x_seen=x_variance",
+                "--checks",
+            ]
+        )
+        == 0
+    )
+    assert "Area variance: 1.6397" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["--report", "r.html", "--shapes", "absent.geojson"], "of --shapes does not exist"),
+        (["--report", "r.pdf"], "should end in .html"),
+        (["--indicator", "hedcount:5"], "headcount:LINE"),
+        (["--level", "95"], "--level must"),
+        (["--census-sheet", "a"], "needs --census"),
+    ],
+)
+def test_arguments_are_checked_before_any_file_is_read(arguments, message, capsys):
+    Path("empty.csv").touch()
+    assert main(["estimate", "y ~ x + (1|area)", "empty.csv", *arguments]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_the_demo_fits_a_screen_and_writes_its_report(capsys):
+    assert main(["demo", "--report", "demo.html"]) == 0
+    captured = capsys.readouterr()
+    assert len(captured.out.splitlines()) <= 24 and "warning" not in captured.err
+    assert "Share with api00 &gt;= 700" in Path("demo.html").read_text(encoding="utf-8")

@@ -14,7 +14,8 @@ from r_compare.simulated import AWKWARD, awkward_data
 pytestmark = pytest.mark.live_r
 RIGHT = "f * h + x * f + z + (1|g)"
 LINEAR = f"m <- lmerTest::lmer(y ~ {RIGHT}, d, control = lmerControl('bobyqa'));"
-LOGIT = f"m <- glmer(b ~ {RIGHT}, d, binomial, control = glmerControl('bobyqa', tolPwrss = 1e-12), contrasts = list(f = 'contr.sum', h = 'contr.sum'));"
+LOGIT = f"""m <- glmer(b ~ {RIGHT}, d, binomial, control = glmerControl('bobyqa', tolPwrss = 1e-12),
+    contrasts = list(f = 'contr.sum', h = 'contr.sum'));"""
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,8 @@ def test_marginal_means_and_pairs_are_those_of_emmeans(d, r, family, by, scale):
         (LINEAR if family == "gaussian" else LOGIT)
         + f"""e <- emmeans::emmeans(m, ~ f {"| h" * bool(by)}, type = '{scale}', lmer.df = 'satterthwaite', data = d)
         numbers <- function(table) unname(Filter(is.numeric, as.list(table)))
-        list(numbers(summary(e)), numbers(confint(pairs(e))), lapply(c('tukey', 'holm', 'sidak', 'scheffe'), function(a) summary(pairs(e), adjust = a)$p.value))""",
+        list(numbers(summary(e)), numbers(confint(pairs(e))),
+            lapply(c('tukey', 'holm', 'sidak', 'scheffe'), function(a) summary(pairs(e), adjust = a)$p.value))""",
         d=d,
     )
     columns = ["estimate", "se", "df", "lower", "upper"]
@@ -75,7 +77,8 @@ def test_r_squared_icc_and_vif_are_those_of_performance_and_car(d, r):
         expected = r(
             "d <<- d;"
             + code
-            + "s <- performance::r2_nakagawa(m); c(s$R2_marginal, s$R2_conditional, performance::icc(m)$ICC_adjusted, car::vif(m)[, 1])",
+            + "s <- performance::r2_nakagawa(m); "
+            + "c(s$R2_marginal, s$R2_conditional, performance::icc(m)$ICC_adjusted, car::vif(m)[, 1])",
             d=d,
         )
         assert_allclose([*model.r_squared(), *model.icc(), *model.vif()], expected, rtol=2e-3)
@@ -98,7 +101,8 @@ def test_predictions_for_a_missing_group_and_part_of_a_term(r):
         *model.predict(sleep[5:7], re_form="~(1|Subject)"),
     ]
     expected = r("""m <- lmer(Reaction ~ Days + (Days|Subject), sleepstudy)
-        c(predict(m, data.frame(Days = 1:2, Subject = c(NA, "308")), allow.new.levels = TRUE), predict(m, sleepstudy[6:7, ], re.form = ~(1|Subject)))""")
+        c(predict(m, data.frame(Days = 1:2, Subject = c(NA, "308")), allow.new.levels = TRUE),
+            predict(m, sleepstudy[6:7, ], re.form = ~(1|Subject)))""")
     assert_allclose(found, expected, rtol=1e-4)
 
 
@@ -111,7 +115,8 @@ def test_awkward_models_raise_no_false_alarm(name):
 
 def test_a_model_in_r_can_be_updated_profiled_and_bootstrapped(r):
     model = gs.lmer("Reaction ~ Days + (Days|Subject)", r_compare.r_dataset("sleepstudy"))
-    code = """use <- function(m) c(confint(m, "Days", quiet = TRUE), as.data.frame(VarCorr(update(m, . ~ . - Days)))$sdcor[2], bootMer(m, sigma, 2, seed = 1)$t)
+    code = """use <- function(m) c(confint(m, "Days", quiet = TRUE),
+            as.data.frame(VarCorr(update(m, . ~ . - Days)))$sdcor[2], bootMer(m, sigma, 2, seed = 1)$t)
         list(use(q), use(lmer(Reaction ~ Days + (Days|Subject), sleepstudy)))"""
     assert_allclose(*r(code, q=r_compare.to_r(model)), rtol=1e-3)
     herds = gs.glmer("cbind(incidence, size - incidence) ~ period + (1|herd)", r_compare.r_dataset("cbpp"), "binomial")

@@ -109,7 +109,8 @@ def test_the_table_sorts_and_filters_in_a_browser(published, browser):
 
     def shown():
         return browser.execute_script(
-            "return [...document.querySelector('.areas tbody').rows].filter(r => !r.hidden).map(r => r.cells[0].textContent)"
+            "return [...document.querySelector('.areas tbody').rows].filter(r => !r.hidden).map(r => "
+            "r.cells[0].textContent)"
         )
 
     assert shown()[1:] == [f"District {code}" for code in range(29)] and browser.title == "Small area estimates"

@@ -107,7 +107,8 @@ def test_design_based_errors_are_those_of_svyglm(r):
     data = clustered()
     model = gs.fit("b ~ x", data.assign(psu=data.index), "binomial", design=gs.SurveyDesign("w", "stratum"))
     found = r(
-        "m <- survey::svyglm(b ~ x, survey::svydesign(~1, strata = ~stratum, weights = ~w, data = d), family = quasibinomial, epsilon = 1e-12); c(coef(m), survey::SE(m))",
+        "m <- survey::svyglm(b ~ x, survey::svydesign(~1, strata = ~stratum, weights = ~w, data = d), family = "
+        "quasibinomial, epsilon = 1e-12); c(coef(m), survey::SE(m))",
         d=data,
     )
     assert_allclose([*model.params, *model.bse], found, rtol=1e-5)
