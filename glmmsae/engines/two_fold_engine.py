@@ -64,6 +64,9 @@ class TwoFoldEngine:
                 return self.general.fit(response, start)
             weak = (np.abs(best.x[0, -2:]) < 1.8 * np.sqrt(2 * positive_inverse(hessian).diagonal()[-2:])).any()
             if weak and len(response.y) <= RESTART_ROWS:
+                if start is None and not self.linear:
+                    # Laplace's other peaks lie far off, and are reached only with coefficients fitted to each start.
+                    return self.general.fit(response)
                 starts = np.column_stack([np.tile(best.x[0, :-2], (len(_OTHER_STARTS), 1)), _OTHER_STARTS])
                 if self._search(objective, starts, 1e-6).values.min() < best.values[0] - 1e-5:
                     return self.general.fit(response)

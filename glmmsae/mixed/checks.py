@@ -11,6 +11,8 @@ from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Bools, Floats
 from glmmsae.transforms import BoxCox, Transform, outside_domain
 
+_LARGEST_CREDIBLE_SD = 8.0  # a logit's intraclass correlation is 0.95 here
+
 
 def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
     n_rows, p = design.X.shape
@@ -104,6 +106,20 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
                     f"the response is constant within every level of {term.name!r}, so its variance "
                     "has no finite estimate."
                 )
+    return None
+
+
+def laplace_doubt(design: Design, inputs: Inputs, solution: Solution) -> str | None:
+    """A message if a binomial intercept varies so much that almost every level is all 0 or all 1."""
+    if inputs.family.name != "binomial" or inputs.nagq > 1:
+        return None
+    for term, factor in zip(design.terms, solution.factors, strict=True):
+        if term.is_intercept and factor.item() > _LARGEST_CREDIBLE_SD:
+            remedy = "Use nagq=25" if len(design.terms) == 1 else "Drop that term"
+            return (
+                f"The standard deviation for {term.name!r} is {factor.item():.3g} on the link scale. With few events, "
+                f"Laplace's approximation can have a false peak there. {remedy}, and compare."
+            )
     return None
 
 

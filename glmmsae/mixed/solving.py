@@ -24,7 +24,7 @@ from glmmsae.errors import (
 )
 from glmmsae.formula.terms import update_formula
 from glmmsae.io.frames import as_frame
-from glmmsae.mixed.checks import separation
+from glmmsae.mixed.checks import laplace_doubt, separation
 from glmmsae.mixed.model import MixedModel, Specification
 from glmmsae.mixed.weight_checks import check_prior_weights
 from glmmsae.runtime import limits
@@ -95,6 +95,8 @@ def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False
     notes = [] if problem is None else [(problem, ConvergenceWarning)]
     if problem is not None:
         model.solution = replace(model.solution, converged=False)
+    elif doubt := laplace_doubt(model.design, model.inputs, model.solution):
+        notes.append((doubt, ConvergenceWarning))
     if (
         model.family.name == "negative_binomial"
         and model.family.has_dispersion

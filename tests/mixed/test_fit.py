@@ -162,6 +162,15 @@ def test_a_restart_that_finds_a_distant_peak_is_kept():
     assert model.converged and model.llf == pytest.approx(-348.10103, abs=1e-4)
 
 
+@pytest.mark.parametrize(("number", "peak"), [(34, -27.26082), (1147, -17.95485)])
+def test_a_distant_peak_of_two_nested_intercepts_is_found_and_doubted(number, peak):
+    formula, frame, options = hard_case(number)
+    with pytest.warns(gs.GlmmsaeWarning) as caught:
+        model = gs.fit(formula, frame, **options)
+    assert model.llf == pytest.approx(peak, abs=1e-3)  # lme4's deviance function at these estimates
+    assert any("false peak" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize(("number", "link"), [(10, "log"), (105, "identity")])
 def test_restarts_under_a_restricting_link_end_no_lower_than_the_plain_model(number, link):
     formula, frame, options = hard_case(number)

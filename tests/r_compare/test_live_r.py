@@ -13,6 +13,7 @@ import r_compare
 from benchmarks import hard_fits
 from r_compare.__main__ import main
 from r_compare.session import call
+from r_compare.simulated import CASES
 
 pytestmark = pytest.mark.live_r
 
@@ -32,7 +33,7 @@ def fits():
 
 def test_the_suite_agrees(capsys):
     assert main(["--suite"]) == 0
-    assert capsys.readouterr().out.count("| agrees |") >= 40
+    assert capsys.readouterr().out.count("| agrees |") >= 65
 
 
 def test_the_full_likelihood_is_reported_under_quadrature():
@@ -42,8 +43,13 @@ def test_the_full_likelihood_is_reported_under_quadrature():
 
 
 @pytest.mark.parametrize("field", ["beta", "loglik", "effects", "factors"])
-def test_a_wrong_fit_fails(fits, field):
-    model = fits[GLMER]
+@pytest.mark.parametrize(
+    "case",
+    ["Gaussian, slope", "Gaussian, log link", "logit", "Poisson, offset", "negative binomial", "Gamma, log link"],
+)
+def test_a_wrong_fit_fails(data, case, field):
+    formula, options = CASES[case]
+    model = gs.fit(formula, data, **options)
     value = getattr(model.model.solution, field)
     wrong = tuple(0.98 * part for part in value) if isinstance(value, tuple) else 0.98 * value
     model.model.solution = dataclasses.replace(model.model.solution, **{field: wrong})
