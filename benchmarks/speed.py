@@ -110,7 +110,13 @@ def national(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def mapping_jobs(options: argparse.Namespace) -> Iterator[list[str]]:
-    yield from (beside_baseline(options, name, "job_runner", name) for name in mapping.JOBS)
+    """The first release takes 20 minutes over four of them, so without --slow it does a quarter of the replicates."""
+    for name in mapping.JOBS:
+        if options.baseline and not options.slow and not name.startswith("one-fold"):
+            theirs = measure("job_runner", name, 100, checkout=options.baseline)
+            yield row(name, measure("job_runner", name), "first release, 4 x 100 replicates", theirs, 4)
+        else:
+            yield beside_baseline(options, name, "job_runner", name)
     yield beside_baseline(options, "the shape of emdi's example", "emdi_runner")
 
 
@@ -220,7 +226,7 @@ def main() -> None:
     parser.add_argument(
         "--baseline", metavar="CHECKOUT", help="a checkout of the first release, to run beside this one"
     )
-    parser.add_argument("--slow", action="store_true", help="also run lme4 on the large workload")
+    parser.add_argument("--slow", action="store_true", help="run lme4 on the large fit, and the baseline in full")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:

@@ -15,6 +15,7 @@ from glmmsae.engines.batch_optimise import minimise_batch
 from glmmsae.engines.inputs import positive_inverse
 from glmmsae.engines.stencil import Stencil
 from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.blas import single_blas_thread
 from glmmsae.runtime.workers import stop_if_abandoned
 from glmmsae.uncertainty.protocol import Estimates, Streams, rows_of
 
@@ -165,6 +166,7 @@ class Correlated(Structure):
             self.surroundings[key] = _Surroundings(start, metric, stencil, pairs)
         return self.surroundings[key]
 
+    @single_blas_thread()  # on narrow bands, its threads cost more than they save
     def fit(self, sample: AreaSample, near: Floats | None = None) -> Estimates:
         y, around = sample.y, None if near is None else self._around(near)
         if around is not None and around.stencil is not None:

@@ -80,8 +80,8 @@ def introduction(findings: Findings) -> list[str]:
     return [
         " ".join(lines),
         (
-            "A direct estimate uses only the area's own sample, and is shown for comparison. Where that sample is small, "
-            "its standard error is itself uncertain, and can make it look more reliable than it is."
+            "A direct estimate uses only the area's own sample, and is shown for comparison. Where that sample is "
+            "small, its standard error is itself uncertain, and can make it look more reliable than it is."
         ),
     ]
 

@@ -27,6 +27,7 @@ from glmmsae.population.rows import CELL_MEANS, meaning_of
 from glmmsae.population.sources import Census
 from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.read_ahead import read_ahead
 from glmmsae.survey.direct import read_lines
 
 CHUNK_VALUES = 4_000_000
@@ -47,7 +48,7 @@ def _frames(model: MixedModel, census: Census, wanted: Wanted) -> Iterator[tuple
 
     options = _columns_of(model, census, wanted, given)
     if census.is_path:
-        yield from ((frame, read(frame)) for frame in read_chunks(census.frame_or_path, options, size))
+        yield from ((frame, read(frame)) for frame in read_ahead(read_chunks(census.frame_or_path, options, size)))
         return
     frame = census.frame
     frame = as_frame(frame, "The census", [*(options.columns or ()), *options.optional]) if is_lazy(frame) else frame
