@@ -13,10 +13,11 @@ from glmmsae.area_level.model import FayHerriotModel
 from glmmsae.area_level.prediction import predict
 from glmmsae.area_level.summary import area_level_summary
 from glmmsae.arguments import Data, Scope
-from glmmsae.errors import InputError, SingularFitWarning, recorded, require_level, warn
+from glmmsae.errors import InputError, SingularFitWarning, recorded, warn
 from glmmsae.formula.syntax import column_names
 from glmmsae.formula.terms import read_formula, update_formula
 from glmmsae.io.frames import as_frame
+from glmmsae.mixed.comparison import wald_intervals
 from glmmsae.mixed.model_checks import inflation_factors
 from glmmsae.report.text import Summary
 from glmmsae.runtime.arrays import Floats
@@ -141,8 +142,7 @@ class FayHerriotResults:
         return pd.DataFrame(self._covariance, index=self.model.design.names, columns=self.model.design.names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        margin = special.ndtri(1 - require_level(alpha) / 2) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        return wald_intervals(self.params, self.bse, alpha)
 
     def _on_sampled(self, values: Floats) -> pd.Series:
         return pd.Series(values[self.model.sampled], index=self.model.panel.index[self.model.sampled])

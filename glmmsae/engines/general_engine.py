@@ -22,6 +22,7 @@ Likelihood = LinearLikelihood | GeneralisedLikelihood
 
 LARGEST_SIZE = 1e7  # beyond it a negative binomial is a Poisson
 RESTART_ROWS = 5_000
+WEAK_ERRORS = 1.8  # a standard deviation within this many errors of zero calls for restarts
 
 
 def likelihood_of(inputs: Inputs, layout: Layout, response: Response) -> Likelihood:
@@ -184,7 +185,7 @@ class GeneralEngine:
         pairs = zip(
             unpack(found.x[search.theta], search.widths), unpack(errors[search.theta], search.widths), strict=True
         )
-        return any((np.abs(factor.diagonal()) < 1.8 * error.diagonal()).any() for factor, error in pairs)
+        return any((np.abs(factor.diagonal()) < WEAK_ERRORS * error.diagonal()).any() for factor, error in pairs)
 
     @staticmethod
     def _other_starts(widths: list[int]) -> list[list[Floats]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmsae.engines.batch_optimise import Minima, difference_hessian, minimise_batch
 from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
-from glmmsae.engines.general_engine import RESTART_ROWS, GeneralEngine
+from glmmsae.engines.general_engine import RESTART_ROWS, WEAK_ERRORS, GeneralEngine
 from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Inputs, Solution, positive_inverse
 from glmmsae.engines.nesting import Nest
 from glmmsae.engines.optimise import inverse_metric
@@ -62,7 +62,8 @@ class TwoFoldEngine:
             hessian = difference_hessian(objective, best.x[0])
             if not (best.converged[0] and np.isfinite(hessian).all()):
                 return self.general.fit(response, start)
-            weak = (np.abs(best.x[0, -2:]) < 1.8 * np.sqrt(2 * positive_inverse(hessian).diagonal()[-2:])).any()
+            errors = np.sqrt(2 * positive_inverse(hessian).diagonal()[-2:])
+            weak = (np.abs(best.x[0, -2:]) < WEAK_ERRORS * errors).any()
             if weak and len(response.y) <= RESTART_ROWS:
                 if start is None and not self.linear:
                     # Laplace's other peaks lie far off, and are reached only with coefficients fitted to each start.

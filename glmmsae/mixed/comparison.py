@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from glmmsae.engines.inputs import positive_inverse
-from glmmsae.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmmsae.errors import ConvergenceWarning, DataWarning, InputError, require_level, warn
 from glmmsae.formula.design import Design
 from glmmsae.formula.terms import Term, term_label
 from glmmsae.mixed.hypotheses import TYPE_NAMES, checked_type, term_contrasts
@@ -54,6 +54,12 @@ def ratio_table(formulas: list[str], rows: list[tuple[int, float, float, float]]
     table["Chisq"], table["Df"] = (-table["deviance"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = special.chdtrc(table["Df"].where(table["Df"] > 0), table["Chisq"])
     return table
+
+
+def wald_intervals(estimates: pd.Series, errors: pd.Series, alpha: float) -> pd.DataFrame:
+    """In the columns of statsmodels' `conf_int`."""
+    margin = special.ndtri(1 - require_level(alpha) / 2) * errors
+    return pd.DataFrame({0: estimates - margin, 1: estimates + margin})
 
 
 def wald_statistic(contrasts: Floats, beta: Floats, covariance: Floats) -> float:

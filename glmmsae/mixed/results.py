@@ -23,7 +23,7 @@ from glmmsae.mixed import (
     statsmodels_tests,
 )
 from glmmsae.mixed.bootstrap import Bootstrap, bootstrap
-from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, tests_of_terms
+from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, tests_of_terms, wald_intervals
 from glmmsae.mixed.marginal_means import MarginalMeans, marginal_means
 from glmmsae.mixed.model import Absent, MixedModel
 from glmmsae.mixed.parameter_intervals import confint, parameter_intervals
@@ -148,8 +148,7 @@ class MixedResults(LikelihoodModelResults):
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        margin = special.ndtri(1 - require_level(alpha) / 2) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        return wald_intervals(self.params, self.bse, alpha)
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Normal, or with use_t=True on the degrees of freedom of `f_test`."""
