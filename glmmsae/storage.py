@@ -18,6 +18,8 @@ from glmmsae.io.labels import Code, Labelled, code_of, coded, labelled
 FORMAT = 2
 _RESTORERS = {
     "fit": "mixed.results.restore",
+    "model": "mixed.model.model_from",
+    "marginal_means": "mixed.marginal_means.restore",
     "bootstrap": "mixed.bootstrap.restore",
     "random_effects": "mixed.random_effects.restore_effects",
     "variance_components": "mixed.random_effects.restore_components",
@@ -36,7 +38,7 @@ def stored(kind: str, state: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def load(kind: str, version: int, state: dict[str, Any]) -> Any:
-    if version > FORMAT:
+    if version > FORMAT or kind not in _RESTORERS:
         raise InputError(f"This result was stored in format {version} by a later glmmsae. Upgrade to open it.")
     module, _, function = _RESTORERS[kind].rpartition(".")
     return getattr(importlib.import_module(f"glmmsae.{module}"), function)(_revived(state))

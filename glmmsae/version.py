@@ -1,1 +1,2 @@
-__version__ = "0.1.0"
+# Raised whenever a default or the stored format changes.
+__version__ = "0.2.0"

@@ -19,6 +19,7 @@ from glmmsae.mixed.satterthwaite import freedom_of
 from glmmsae.report.text import frame_table
 from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Floats
+from glmmsae.storage import stored
 
 Adjustment = Literal["tukey", "bonferroni", "sidak", "holm", "fdr", "scheffe", "none"]
 _MAKING_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "C", "as.character", "interaction", "paste")
@@ -82,6 +83,9 @@ class MarginalMeans:
     _offsets: Floats
     _on_response: bool
     _level: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("marginal_means", dict(vars(self)))
 
     def _estimates(self, rows: Floats, offsets: Floats) -> tuple[Floats, Floats, Floats]:
         design, freedom = self._model.design, freedom_of(self._model)
@@ -211,3 +215,7 @@ def marginal_means(
         _on_response=scale == "response",
         _level=require_level(level),
     )
+
+
+def restore(state: dict[str, Any]) -> MarginalMeans:
+    return MarginalMeans(**state)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -24,12 +24,13 @@ from glmmsae.errors import GlmmsaeWarning, InputError, listing, muted
 from glmmsae.formula.design import Design, build_design
 from glmmsae.formula.terms import Formula, read_formula
 from glmmsae.formula.values import Factor, Value
-from glmmsae.io.labels import is_literal
+from glmmsae.io.labels import is_literal, taken_literally
 from glmmsae.mixed.checks import check_structure, check_transform_domain
 from glmmsae.mixed.clusters import missing_cluster_bar
 from glmmsae.mixed.response import read_response, refuse_constant
 from glmmsae.mixed.sandwich import sandwich
 from glmmsae.runtime.arrays import Floats
+from glmmsae.storage import stored
 from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling, read_weights
 from glmmsae.transforms import BoxCox, Transform, filled_in, has_unknown
 
@@ -101,6 +102,22 @@ class MixedModel(LikelihoodModel):
         weights = None if self.sampling is None else self.sampling.weights
         if weights is not None and np.ptp(weights) > 1e-12 * weights.max():
             self.weighted = WeightedFit(self.inputs, self.observed.weights, weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored("model", state_of(self))
+
+    def __copy__(self) -> "MixedModel":
+        """Without this, a copy would be made through the stored form."""
+        other = object.__new__(MixedModel)
+        vars(other).update(vars(self))
+        return other
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Release 0.1.0 pickled a model's attributes as they were. It is built again from those that last."""
+        vars(self).update(attributes)
+        rebuilt = model_from(state_of(self))
+        vars(self).clear()
+        vars(self).update(vars(rebuilt))
 
     def _bound(self, formula: str, frame: pd.DataFrame) -> Design:
         spec, usable = self.specification, None
@@ -277,7 +294,38 @@ class MixedModel(LikelihoodModel):
         return (np.array(rows) + np.array(rows).T) / 2
 
     # statsmodels' base class has these only as stubs.
-    information = predict = from_formula = initialize = Absent()
+    information = predict = from_formula = Absent()
 
     def fit(self, *_: Any, **__: Any) -> Any:
         return MixedModel.results_class(self)
+
+
+def state_of(model: MixedModel) -> dict[str, Any]:
+    """The stored form of a model: its call, data and estimates, free of this package's private classes."""
+    call = {field.name: getattr(model.specification, field.name) for field in fields(Specification)}
+    return {
+        "call": call | {"family": asdict(model.family), "design": call["design"] and dict(vars(call["design"]))},
+        "data": model.design.frame,
+        "response": asdict(model.observed) if model.response_replaced else None,
+        "transform": model.transform,
+        "solution": asdict(model.solution),
+        "messages": model.messages,
+        "warnings": model.warnings,
+        "steps": model.steps,
+        "literal": model.literal,
+    }
+
+
+def model_from(state: dict[str, Any]) -> MixedModel:
+    call, design = state["call"], state["call"].get("design")
+    specification = Specification(
+        **call | {"family": Family(**call["family"]), "design": design and SurveyDesign(**design)}
+    )
+    # The warnings were given when the model was fitted.
+    with muted(GlmmsaeWarning), taken_literally(state.get("literal", True)):
+        model = MixedModel(specification, state["data"])
+    if state["response"] is not None:
+        model = model.with_response(Response(**state["response"]))
+    model.adopt(state["transform"], Solution(**state["solution"]))
+    model.messages, model.warnings, model.steps = state["messages"], state.get("warnings", ()), state.get("steps")
+    return model

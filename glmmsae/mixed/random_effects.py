@@ -11,8 +11,7 @@ from glmmsae.engines.blocks import Cholesky
 from glmmsae.engines.laplace import WEIGHT
 from glmmsae.engines.row_terms import all_row_terms
 from glmmsae.formula.design import RandomTerm
-from glmmsae.mixed.model import MixedModel
-from glmmsae.mixed.stored import model_from, state_of
+from glmmsae.mixed.model import MixedModel, model_from, state_of
 from glmmsae.report.model_tables import variance_table
 from glmmsae.report.text import Table
 from glmmsae.runtime.arrays import Floats, correlations

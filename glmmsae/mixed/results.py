@@ -25,11 +25,10 @@ from glmmsae.mixed import (
 from glmmsae.mixed.bootstrap import Bootstrap, bootstrap
 from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, tests_of_terms, wald_intervals
 from glmmsae.mixed.marginal_means import MarginalMeans, marginal_means
-from glmmsae.mixed.model import Absent, MixedModel
+from glmmsae.mixed.model import Absent, MixedModel, model_from, state_of
 from glmmsae.mixed.parameter_intervals import confint, parameter_intervals
 from glmmsae.mixed.satterthwaite import coefficient_tests
 from glmmsae.mixed.solving import fitted, singular_message, updated
-from glmmsae.mixed.stored import model_from, state_of
 from glmmsae.mixed.summary import mixed_summary
 from glmmsae.report.text import Summary
 from glmmsae.runtime.arrays import Floats
@@ -64,7 +63,12 @@ class MixedResults(LikelihoodModelResults):
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("fit", state_of(self.model))
 
-    remove_data = initialize = Absent()
+    remove_data = Absent()
+
+    def initialize(self, model: MixedModel | None = None, params: Any = None, **kwargs: Any) -> None:
+        """statsmodels' hook. A fit cannot be changed, so it accepts only its own model and estimates."""
+        if model is not self.model or kwargs or not np.array_equal(params, self.params):
+            self.__setattr__("params", params)
 
     # What was fitted
 

@@ -13,14 +13,16 @@ import pandas as pd
 import pytest
 from helpers import quietly
 from numpy.testing import assert_allclose
+from statsmodels.base.model import LikelihoodModelResults
 
 import glmmsae as gs
 from glmmsae import storage
-from released import kinds
+from released import kinds, kinds_2
 from released.surface import surface
 
 HERE = Path(__file__).parent
 RESULTS, OPTIONS = pickle.loads(gzip.decompress((HERE / "format_1_every_kind.pickle.gz").read_bytes()))
+RESULTS_2, OPTIONS_2 = pickle.loads(gzip.decompress((HERE / "format_2_every_kind.pickle.gz").read_bytes()))
 WITH_EXAMPLES = [
     name
     for name in gs.__all__
@@ -28,9 +30,10 @@ WITH_EXAMPLES = [
 ]
 
 
-def test_released_names_arguments_and_flags_remain():
+@pytest.mark.parametrize("release", ["api.json", "api_2.json"])
+def test_released_names_arguments_and_flags_remain(release):
     present = surface()
-    for name, arguments in json.loads((HERE / "api.json").read_text()).items():
+    for name, arguments in json.loads((HERE / release).read_text()).items():
         assert name in present
         now = {argument[0]: argument for argument in present[name]}
         for position, (argument, kind, default) in enumerate(arguments):
@@ -39,6 +42,21 @@ def test_released_names_arguments_and_flags_remain():
             assert kind != "POSITIONAL_OR_KEYWORD" or present[name][position][:2] == [argument, kind], (name, argument)
         added = [now[argument] for argument in now.keys() - {argument for argument, _, _ in arguments}]
         assert not arguments or all(default != "required" or "VAR" in kind for _, kind, default in added), name
+
+
+def test_a_fit_keeps_what_it_inherits_from_statsmodels():
+    model = gs.fit("api00 ~ meals + (1|county)", gs.datasets.california_sample())
+    inherited = {name for name in dir(LikelihoodModelResults) if not name.startswith("_")}
+    assert {name for name in inherited if not hasattr(model, name)} == {"remove_data"}
+    assert list(inspect.signature(model.initialize).parameters) == ["model", "params", "kwargs"]
+    model.model.initialize()
+    model.initialize(model.model, model.params)
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        model.initialize(model.model, model.params + 1)
+
+
+def test_the_version_is_later_than_the_releases():
+    assert tuple(map(int, gs.__version__.split("."))) > (0, 1, 0)
 
 
 def test_results_stored_in_format_1_still_open():
@@ -70,6 +88,26 @@ def test_pickled_arguments_open_and_work():
     assert found.table["estimate"].notna().sum() == 60
 
 
+@pytest.mark.parametrize("name", RESULTS_2)
+def test_every_kind_of_format_2_opens_and_can_be_stored_again(name):
+    content, numbers = RESULTS_2[name]
+    result = pickle.loads(content)
+    for opened in (result, pickle.loads(pickle.dumps(result))):
+        assert_allclose(kinds_2.numbers(opened), numbers, rtol=1e-5, atol=1e-8)
+        assert not hasattr(opened, "summary") or opened.summary().as_text()
+
+
+def test_pickled_arguments_of_format_2_open_and_work():
+    options = {name: pickle.loads(content) for name, content in OPTIONS_2.items()}
+    assert options["families"] == [gs.negative_binomial(), gs.negative_binomial(2, "sqrt")]
+    assert all(function is getattr(gs, function.__name__) for function in options["functions"])
+    stored = pickle.loads(RESULTS_2["people"][0])
+    with quietly():
+        model = stored.model.update(design=options["design"])
+        found = gs.small_area(model, options["census"], indicator=options["indicators"], mse=None, interval=None)
+    assert_allclose(found.table["estimate"][:24], stored.table["estimate"][:24], rtol=1e-5)
+
+
 def modules_named(value):
     texts = [part for _, part, _ in pickletools.genops(pickle.dumps(value)) if isinstance(part, str)]
     return {text for text in texts if text.split(".")[0] in ("pandas", "pyarrow", "polars", "glmmsae")}
@@ -77,7 +115,7 @@ def modules_named(value):
 
 def test_a_stored_result_names_neither_pandas_nor_pyarrow_nor_a_private_class():
     with quietly():
-        results = kinds.every_kind()[0]
+        results = kinds_2.every_kind()[0]
     allowed = {"glmmsae.storage", "glmmsae.stored", "glmmsae.area_level.examples", "glmmsae.report.text"}
     assert {name: found for name, result in results.items() if (found := modules_named(result) - allowed)} == {}
 
