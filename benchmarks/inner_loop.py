@@ -5,9 +5,9 @@ import timeit
 import numba
 import numpy as np
 
-from glmmsae.engines.families import Family
+from glmmsae.families.family import Family
 from glmmsae.population.cells import Cells
-from glmmsae.unit_level.integrals import Integral, Rule
+from glmmsae.unit_level.means.integrals import Integral, Rule
 
 _ROWS, _AREAS, _REPLICATES, _NODES, _COLUMNS = 3333, 30, 4, 14, 10
 

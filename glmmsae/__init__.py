@@ -11,12 +11,11 @@ from glmmsae import released_paths
 if TYPE_CHECKING:
     from glmmsae import datasets, interval, mse
     from glmmsae.area_level.examples import binomial_logit_normal, normal_lognormal
-    from glmmsae.area_level.fay_herriot import fay_herriot
-    from glmmsae.area_level.results import FayHerriotResults
-    from glmmsae.area_level.two_level import TwoLevelModel, TwoLevelResults
+    from glmmsae.area_level.fay_herriot.call import fay_herriot
+    from glmmsae.area_level.fay_herriot.results import FayHerriotResults
+    from glmmsae.area_level.two_level.model import TwoLevelModel, TwoLevelResults
     from glmmsae.areas.estimate import small_area
     from glmmsae.areas.result import SmallAreaResults
-    from glmmsae.engines.families import negative_binomial
     from glmmsae.errors import (
         AliasedColumnsWarning,
         ConvergenceWarning,
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
         SingularFitWarning,
         UncertaintyWarning,
     )
+    from glmmsae.families.family import negative_binomial
     from glmmsae.indicators import FGT, Gini, Headcount, PovertyGap, Quantile, QuintileShare
     from glmmsae.io.reading import read_table
     from glmmsae.io.writing import write_table
@@ -43,9 +43,9 @@ if TYPE_CHECKING:
 # Modules load on first use, so that a program pays only for the parts that it runs.
 _NAMES = {
     "area_level.examples": ("binomial_logit_normal", "normal_lognormal"),
-    "area_level.fay_herriot": ("fay_herriot",),
-    "area_level.results": ("FayHerriotResults",),
-    "area_level.two_level": ("TwoLevelModel", "TwoLevelResults"),
+    "area_level.fay_herriot.call": ("fay_herriot",),
+    "area_level.fay_herriot.results": ("FayHerriotResults",),
+    "area_level.two_level.model": ("TwoLevelModel", "TwoLevelResults"),
     "survey.direct": ("direct_estimates",),
     "areas.estimate": ("small_area",),
     "indicators": ("FGT", "Gini", "Headcount", "PovertyGap", "Quantile", "QuintileShare"),
@@ -66,7 +66,7 @@ _NAMES = {
     ),
     "io.reading": ("read_table",),
     "io.writing": ("write_table",),
-    "engines.families": ("negative_binomial",),
+    "families.family": ("negative_binomial",),
     "mixed.fitting": ("fit", "glmer", "glmer_nb", "lmer"),
     "mixed.results": ("MixedResults", "anova"),
     "transforms": ("Arcsin", "BoxCox", "Log", "Logit"),

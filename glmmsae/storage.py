@@ -19,13 +19,13 @@ FORMAT = 2
 _RESTORERS = {
     "fit": "mixed.results.restore",
     "model": "mixed.model.model_from",
-    "marginal_means": "mixed.marginal_means.restore",
-    "bootstrap": "mixed.bootstrap.restore",
+    "marginal_means": "mixed.views.marginal_means.restore",
+    "bootstrap": "mixed.inference.bootstrap.restore",
     "random_effects": "mixed.random_effects.restore_effects",
     "variance_components": "mixed.random_effects.restore_components",
-    "fay_herriot": "area_level.fay_herriot.restore",
-    "two_level": "area_level.two_level.restore",
-    "two_level_model": "area_level.two_level.restore_model",
+    "fay_herriot": "area_level.fay_herriot.call.restore",
+    "two_level": "area_level.two_level.model.restore",
+    "two_level_model": "area_level.two_level.model.restore_model",
     "small_areas": "areas.result.restore",
     "diagnostics": "areas.diagnostics.restore",
 }

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from glmmsae.area_level.two_level import Columns, TwoLevelModel
-from glmmsae.engines.families import Family
-from glmmsae.engines.inputs import whitening
-from glmmsae.engines.intercept_engine import InterceptLikelihood
-from glmmsae.engines.inversion import binomial_quantile
+from glmmsae.area_level.two_level.model import Columns, TwoLevelModel
+from glmmsae.engines.intercept.engine import InterceptLikelihood
 from glmmsae.errors import InputError, suggestion
+from glmmsae.families.family import Family
+from glmmsae.families.inversion import binomial_quantile
+from glmmsae.numerics.linear_algebra import whitening
 from glmmsae.runtime.arrays import Floats
 
 _SMALLEST_SD = 1e-3

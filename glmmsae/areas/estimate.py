@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from glmmsae.area_level.fay_herriot_problem import set_up_fay_herriot
-from glmmsae.area_level.results import FayHerriotResults
-from glmmsae.area_level.two_level import TwoLevelResults
-from glmmsae.area_level.two_level_problem import set_up_two_level
+from glmmsae.area_level.fay_herriot.problem import set_up_fay_herriot
+from glmmsae.area_level.fay_herriot.results import FayHerriotResults
+from glmmsae.area_level.two_level.model import TwoLevelResults
+from glmmsae.area_level.two_level.problem import set_up_two_level
 from glmmsae.areas.agreement import warn_of_misfit
 from glmmsae.areas.choice import choose, interval_option, mse_option
 from glmmsae.areas.findings import Findings, Settings

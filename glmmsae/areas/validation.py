@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.area_level.results import FayHerriotResults
+from glmmsae.area_level.fay_herriot.results import FayHerriotResults
 from glmmsae.areas.findings import Findings
 from glmmsae.errors import GlmmsaeWarning, InputError, muted, require_integer
 from glmmsae.io.labels import match_labels
+from glmmsae.mixed.inference.selection import without_responses
 from glmmsae.mixed.results import MixedResults
-from glmmsae.mixed.selection import without_responses
 from glmmsae.population.sources import Census, SampleCovariates
 from glmmsae.runtime.arrays import Bools
 from glmmsae.runtime.random_streams import stream

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from glmmsae.area_level.results import FayHerriotResults
+from glmmsae.area_level.fay_herriot.results import FayHerriotResults
 from glmmsae.areas.findings import Findings
 from glmmsae.indicators import FGT, Gini, Headcount, PovertyGap, Quantile, QuintileShare
 from glmmsae.mixed.results import MixedResults

@@ -1,12 +1,12 @@
 """Which engine fits which model."""
 
-from glmmsae.engines.general_engine import GeneralEngine
+from glmmsae.engines.general.engine import GeneralEngine
 from glmmsae.engines.inputs import Engine, Inputs
-from glmmsae.engines.intercept_engine import InterceptEngine, has_intercept_kernel
-from glmmsae.engines.nested_error import NestedErrorEngine
-from glmmsae.engines.nesting import nest_of
+from glmmsae.engines.intercept.engine import InterceptEngine, has_intercept_kernel
+from glmmsae.engines.intercept.nested_error import NestedErrorEngine
 from glmmsae.engines.plain_engine import PlainEngine
-from glmmsae.engines.two_fold_engine import TwoFoldEngine
+from glmmsae.engines.two_fold.engine import TwoFoldEngine
+from glmmsae.engines.two_fold.nesting import nest_of
 from glmmsae.runtime.arrays import Floats
 
 

@@ -10,15 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from glmmsae.engines.blocks import Cholesky, Layout
-from glmmsae.engines.inputs import Inputs, positive_inverse
-from glmmsae.engines.laplace import LOGLIK, OBSERVED, SCORE, WEIGHT, GeneralisedLikelihood
-from glmmsae.engines.linear import compress
-from glmmsae.engines.quadrature import hermite_rule
+from glmmsae.engines.general.blocks import Cholesky, Layout
+from glmmsae.engines.general.laplace import LOGLIK, OBSERVED, SCORE, WEIGHT, GeneralisedLikelihood
+from glmmsae.engines.general.linear import compress
+from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.response import Response
-from glmmsae.engines.row_terms import all_row_terms
 from glmmsae.engines.weighting import Weighting
 from glmmsae.errors import InputError
+from glmmsae.families.row_terms import all_row_terms
+from glmmsae.numerics.linear_algebra import positive_inverse
+from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Floats, Ints
 
 ROUGH, CONVERGED = 1, 60  # sweeps of expectation propagation

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from glmmsae.engines.inputs import Inputs, Solution, positive_inverse
+from glmmsae.engines.inputs import Inputs, Solution
+from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.runtime.arrays import Floats
 
 

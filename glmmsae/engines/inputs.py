@@ -7,26 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
-from glmmsae.engines.families import Family
 from glmmsae.engines.response import Response
+from glmmsae.families.family import Family
+from glmmsae.numerics.linear_algebra import whitening
 from glmmsae.runtime.arrays import Floats, Ints
 
 SINGULAR_TOLERANCE = 1e-4  # lme4's, here applied to effects scaled to unit size
-
-
-def whitening(matrix: Floats) -> Floats:
-    """An upper-triangular T for which the columns of matrix @ T are orthogonal with mean square one."""
-    n_rows, width = matrix.shape
-    cross_product = matrix.T @ matrix / n_rows
-    scale = np.sqrt(np.diag(cross_product))
-    scale[scale == 0] = 1.0
-    correlation = cross_product / np.outer(scale, scale)
-    if width == 0 or np.linalg.eigvalsh(correlation)[0] > 1e-10:
-        return np.linalg.inv(np.linalg.cholesky(correlation).T) / scale[:, None]
-    triangle = np.linalg.qr(matrix / scale, mode="r") / np.sqrt(n_rows)
-    # Redundant columns, which a random term may have, are only rescaled.
-    redundant = len(triangle) < width or np.abs(np.diag(triangle)).min() < 1e-8
-    return (np.eye(width) if redundant else np.linalg.inv(triangle)) / scale[:, None]
 
 
 @dataclass(frozen=True)
@@ -116,14 +102,6 @@ def unpack(theta: Floats, widths: Sequence[int]) -> list[Floats]:
     return factors
 
 
-def lower_root(root: Floats) -> Floats:
-    """The lower-triangular F with a non-negative diagonal and F F' = root root', also when that is singular."""
-    if len(root) == 1:
-        return np.abs(root)
-    factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
-    return factor * np.where(np.diag(factor) < 0, -1.0, 1.0) + 0.0
-
-
 def is_singular(inputs: Inputs, solution: Solution) -> bool:
     if inputs.is_random_intercept:
         return solution.factors[0].item() < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
@@ -139,10 +117,3 @@ def effect_unit(inputs: Inputs, solution: Solution) -> float:
     if inputs.family.accepts_any_predictor:
         return 1.0
     return float(np.sqrt(np.mean((inputs.X @ solution.beta + inputs.offset) ** 2))) or 1.0
-
-
-def positive_inverse(matrix: Floats) -> Floats:
-    """The inverse of an information matrix. Directions without information get a huge variance, not a negative one."""
-    values, vectors = np.linalg.eigh((matrix + np.swapaxes(matrix, -1, -2)) / 2)
-    values = np.maximum(values, 1e-14 * np.abs(values).max(axis=-1, keepdims=True, initial=1e-280))
-    return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2)

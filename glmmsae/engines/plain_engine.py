@@ -3,14 +3,15 @@
 import numpy as np
 from scipy import optimize
 
-from glmmsae.engines.general_engine import LARGEST_SIZE
-from glmmsae.engines.inputs import Inputs, Solution, positive_inverse
-from glmmsae.engines.nested_error import NO_RESIDUAL_VARIATION
-from glmmsae.engines.optimise import minimise
+from glmmsae.engines.general.engine import LARGEST_SIZE
+from glmmsae.engines.inputs import Inputs, Solution
+from glmmsae.engines.intercept.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.engines.response import Response
-from glmmsae.engines.row_terms import all_row_terms
 from glmmsae.engines.starts import first_guess, no_valid_start
 from glmmsae.errors import InputError
+from glmmsae.families.row_terms import all_row_terms
+from glmmsae.numerics.linear_algebra import positive_inverse
+from glmmsae.numerics.optimise import minimise
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.muting import muted_library
 

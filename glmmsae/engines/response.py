@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from glmmsae.engines.families import Family
+from glmmsae.families.family import Family
 from glmmsae.runtime.arrays import Floats
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from glmmsae.engines.families import Family
 from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.response import Response
 from glmmsae.errors import InputError
+from glmmsae.families.family import Family
 from glmmsae.runtime.arrays import Floats
 
 

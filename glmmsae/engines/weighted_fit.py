@@ -11,17 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from glmmsae.engines.batch_optimise import difference_hessian, minimise_batch
 from glmmsae.engines.effects_posterior import CONVERGED, EffectsModel
 from glmmsae.engines.inputs import Inputs, Solution
-from glmmsae.engines.intercept_engine import has_intercept_kernel
-from glmmsae.engines.nesting import nest_of
-from glmmsae.engines.optimise import inverse_metric
+from glmmsae.engines.intercept.engine import has_intercept_kernel
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response
-from glmmsae.engines.two_fold import TwoFoldData, TwoFoldLaplace, TwoFoldLinear, TwoFoldSums, two_fold_data
+from glmmsae.engines.two_fold.likelihoods import TwoFoldData, TwoFoldLaplace, TwoFoldLinear, TwoFoldSums, two_fold_data
+from glmmsae.engines.two_fold.nesting import nest_of
 from glmmsae.engines.weighting import Weighting
 from glmmsae.errors import InputError
+from glmmsae.numerics.batch_optimise import difference_hessian, minimise_batch
+from glmmsae.numerics.optimise import inverse_metric
 from glmmsae.runtime.arrays import Floats, Ints
 
 

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from glmmsae.engines.blocks import Layout
 from glmmsae.engines.choice import engine_for
-from glmmsae.engines.families import Family
-from glmmsae.engines.general_engine import GeneralEngine, likelihood_of
+from glmmsae.engines.general.blocks import Layout
+from glmmsae.engines.general.engine import GeneralEngine, likelihood_of
 from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response, response_of
 from glmmsae.engines.transform_search import estimate_unknown, require_intercept
 from glmmsae.engines.weighted_fit import WeightedFit
 from glmmsae.errors import GlmmsaeWarning, InputError, listing, muted
+from glmmsae.families.family import Family
 from glmmsae.formula.design import Design, build_design
 from glmmsae.formula.terms import Formula, read_formula
 from glmmsae.formula.values import Factor, Value
@@ -109,15 +109,15 @@ class MixedModel(LikelihoodModel):
     def __copy__(self) -> "MixedModel":
         """Without this, a copy would be made through the stored form."""
         other = object.__new__(MixedModel)
-        vars(other).update(vars(self))
+        other.__dict__.update(vars(self))
         return other
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Release 0.1.0 pickled a model's attributes as they were. It is built again from those that last."""
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         rebuilt = model_from(state_of(self))
-        vars(self).clear()
-        vars(self).update(vars(rebuilt))
+        self.__dict__.clear()
+        self.__dict__.update(vars(rebuilt))
 
     def _bound(self, formula: str, frame: pd.DataFrame) -> Design:
         spec, usable = self.specification, None

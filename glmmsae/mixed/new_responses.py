@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.engines.inversion import draw_response
 from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import InputError, require_integer
+from glmmsae.families.inversion import draw_response
 from glmmsae.formula.values import Factor, Numeric, Value, missing, take, value_of
 from glmmsae.io.frames import aligned
 from glmmsae.io.labels import match_labels

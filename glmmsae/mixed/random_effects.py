@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.engines.blocks import Cholesky
-from glmmsae.engines.laplace import WEIGHT
-from glmmsae.engines.row_terms import all_row_terms
+from glmmsae.engines.general.blocks import Cholesky
+from glmmsae.engines.general.laplace import WEIGHT
+from glmmsae.families.row_terms import all_row_terms
 from glmmsae.formula.design import RandomTerm
 from glmmsae.mixed.model import MixedModel, model_from, state_of
 from glmmsae.report.model_tables import variance_table

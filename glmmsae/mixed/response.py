@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from glmmsae.engines.families import Family
 from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import DataWarning, InputError, listing, warn
+from glmmsae.families.family import Family
 from glmmsae.formula.matrix import refuse_numbers_with_strays
 from glmmsae.formula.values import Factor, Value, stray_words
 from glmmsae.runtime.arrays import Floats, ratio

@@ -11,25 +11,19 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from glmmsae.arguments import Data, Executor, Progress, Scope
-from glmmsae.engines.intercept_engine import InterceptEngine
+from glmmsae.engines.intercept.engine import InterceptEngine
 from glmmsae.errors import InputError, require_level
-from glmmsae.mixed import (
-    model_checks,
-    new_responses,
-    pictures,
-    prediction,
-    random_effects,
-    selection,
-    statsmodels_tests,
-)
-from glmmsae.mixed.bootstrap import Bootstrap, bootstrap
-from glmmsae.mixed.comparison import drop1, likelihood_ratio_tests, tests_of_terms, wald_intervals
-from glmmsae.mixed.marginal_means import MarginalMeans, marginal_means
+from glmmsae.mixed import new_responses, prediction, random_effects
+from glmmsae.mixed.inference import selection, statsmodels_tests
+from glmmsae.mixed.inference.bootstrap import Bootstrap, bootstrap
+from glmmsae.mixed.inference.comparison import drop1, likelihood_ratio_tests, tests_of_terms, wald_intervals
+from glmmsae.mixed.inference.parameter_intervals import confint, parameter_intervals
+from glmmsae.mixed.inference.satterthwaite import coefficient_tests
 from glmmsae.mixed.model import Absent, MixedModel, model_from, state_of
-from glmmsae.mixed.parameter_intervals import confint, parameter_intervals
-from glmmsae.mixed.satterthwaite import coefficient_tests
 from glmmsae.mixed.solving import fitted, singular_message, updated
-from glmmsae.mixed.summary import mixed_summary
+from glmmsae.mixed.views import model_checks, pictures
+from glmmsae.mixed.views.marginal_means import MarginalMeans, marginal_means
+from glmmsae.mixed.views.summary import mixed_summary
 from glmmsae.report.text import Summary
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.workers import Workers

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from glmmsae.engines.blocks import parent_levels
 from glmmsae.engines.effects_posterior import EffectsModel
-from glmmsae.engines.inputs import Effects, Inputs, Solution, positive_inverse
+from glmmsae.engines.general.blocks import parent_levels
+from glmmsae.engines.inputs import Effects, Inputs, Solution
 from glmmsae.engines.response import Response
 from glmmsae.engines.weighting import Weighting
+from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.survey.design import Sampling, summing
 

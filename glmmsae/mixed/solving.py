@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.engines.families import as_family
 from glmmsae.engines.inputs import Solution
 from glmmsae.engines.transform_search import shift_range
 from glmmsae.errors import (
@@ -22,6 +21,7 @@ from glmmsae.errors import (
     require_integer,
     warn,
 )
+from glmmsae.families.family import as_family
 from glmmsae.formula.terms import update_formula
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.checks import laplace_doubt, separation

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.engines.blocks import parent_levels
+from glmmsae.engines.general.blocks import parent_levels
 from glmmsae.engines.inputs import Effects
 from glmmsae.errors import InputError, listing
 from glmmsae.formula.design import Design, NewData, RandomTerm

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmmsae.engines.nested_error import NestedError
-from glmmsae.engines.quadrature import normal_grid
+from glmmsae.engines.intercept.nested_error import NestedError
+from glmmsae.numerics.quadrature import normal_grid
 from glmmsae.population.cells import CellStore
 from glmmsae.population.sample import SortedSample, UnitSample
 from glmmsae.population.units import Population

@@ -19,8 +19,8 @@ from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem, Range, SampleSide, Streams, rows_of
 from glmmsae.unit_level.area_direct import AreaDirect, per_mean
-from glmmsae.unit_level.residuals import residuals_of
-from glmmsae.unit_level.samplers import DISPERSION, Sampler
+from glmmsae.unit_level.sampling.residuals import residuals_of
+from glmmsae.unit_level.sampling.samplers import DISPERSION, Sampler
 
 
 @dataclass

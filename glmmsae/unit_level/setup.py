@@ -43,12 +43,12 @@ from glmmsae.survey.direct_sample import DirectSample
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.request import Request, Rows, SetUp
 from glmmsae.unit_level.area_direct import AreaDirect, area_direct, per_mean
-from glmmsae.unit_level.best_predictor import BestPredictor
 from glmmsae.unit_level.covariate_check import covariate_table, warn_if_unlike
-from glmmsae.unit_level.glmm_means import GeneralisedMeans
-from glmmsae.unit_level.linear_means import LinearMeans
+from glmmsae.unit_level.general.best_predictor import BestPredictor
+from glmmsae.unit_level.means.generalised import GeneralisedMeans
+from glmmsae.unit_level.means.linear import LinearMeans
 from glmmsae.unit_level.problem import Predictor, UnitProblem
-from glmmsae.unit_level.samplers import Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 
 _LARGE_SHARE_SAMPLED = 0.15
 

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, optimize, sparse, special, stats
 
 import glmmsae as gs
-from glmmsae.area_level import correlated, spatial_mse
+from glmmsae.area_level.space_time import correlated, spatial_mse
 
 R = json.loads((REFERENCE / "sae_emdi.json").read_text())
 SPATIAL, PANEL, PAIRS = (reference(name) for name in ("spatial", "panel", "neighbours"))

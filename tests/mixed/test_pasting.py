@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmmsae as gs
-from glmmsae.engines.inversion import draw_response
+from glmmsae.families.inversion import draw_response
 
 F = "normal ~ x + (1|area)"
 

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.genmod.generalized_linear_model import GLM
 
 import glmmsae as gs
-from glmmsae.area_level.fay_herriot import FayHerriotModel
+from glmmsae.area_level.fay_herriot.call import FayHerriotModel
 from glmmsae.mixed.model import MixedModel
 from glmmsae.runtime.muting import muted_library
 

@@ -10,13 +10,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmmsae as gs
-from glmmsae.engines.families import Family
-from glmmsae.engines.inversion import binomial_quantile, count_quantile, draw_total
+from glmmsae.families.family import Family
+from glmmsae.families.inversion import binomial_quantile, count_quantile, draw_total
 from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty import cutoffs
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import Evidence, Level, Replicates
-from glmmsae.unit_level.samplers import Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 
 ANY_MODEL = list(gs.mse.BY_NAME)[:11]
 FAMILIES = [("binary", "binomial"), ("count", "poisson"), ("normal", "gaussian")]

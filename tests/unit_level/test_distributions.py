@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import glmmsae as gs
-from glmmsae.engines.blocks import Layout
+from glmmsae.engines.general.blocks import Layout
 from glmmsae.engines.inputs import Effects
 
 # With twelve areas, a variance of some of these structures is estimated at zero.

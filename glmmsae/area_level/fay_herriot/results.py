@@ -1,0 +1,265 @@
+"""The result of `fay_herriot`."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmsae.area_level.fay_herriot import comparison
+from glmmsae.area_level.fay_herriot.fitting import checked_call, fitted_values
+from glmmsae.area_level.fay_herriot.model import FayHerriotModel
+from glmmsae.area_level.fay_herriot.prediction import predict
+from glmmsae.area_level.fay_herriot.summary import area_level_summary
+from glmmsae.arguments import Data, Scope
+from glmmsae.errors import InputError, SingularFitWarning, recorded, warn
+from glmmsae.formula.syntax import column_names
+from glmmsae.formula.terms import read_formula, update_formula
+from glmmsae.io.frames import as_frame
+from glmmsae.mixed.inference.comparison import wald_intervals
+from glmmsae.mixed.views.model_checks import inflation_factors
+from glmmsae.report.text import Summary
+from glmmsae.runtime.arrays import Floats
+from glmmsae.storage import stored
+from glmmsae.transforms import Transform
+
+
+class FayHerriotResults:
+    """A fitted Fay-Herriot model. It is immutable.
+
+    Examples
+    --------
+    >>> model = gs.fay_herriot("y ~ 1", {"y": [1.0, 3.0, 5.0], "v": [1, 1, 1]}, variance="v")
+    >>> round(model.area_variance, 6)
+    3.0
+    """
+
+    model: FayHerriotModel
+    _beta: Floats
+    _others: Floats
+    steps: pd.DataFrame | None
+    converged = True
+
+    def __init__(self, model: FayHerriotModel, beta: Floats, others: Any, steps: pd.DataFrame | None = None) -> None:
+        self.__dict__.update(model=model, _beta=beta, _others=np.atleast_1d(others), steps=steps)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A fitted model cannot be changed. Call fay_herriot() for a new one.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        model = self.model
+        state = {"call": model.call, "data": model.frame, "beta": self._beta, "t": self._others}
+        return stored(
+            "fay_herriot", state | {"steps": self.steps, "warnings": model.warnings, "literal": model.literal}
+        )
+
+    @property
+    def _t(self) -> float:
+        return float(self._others[0])
+
+    @cached_property
+    def _values(self) -> Floats:
+        return np.append(np.linalg.solve(self.model.basis, self._beta), self._others)
+
+    def _parameter(self, name: str) -> float | None:
+        return dict(zip(self.model.structure.names, self._others.tolist(), strict=True)).get(name)
+
+    @property
+    def rho(self) -> float | None:
+        """The spatial autoregression. `area_variance` is then that of its innovations."""
+        return self._parameter("rho")
+
+    @property
+    def time_variance(self) -> float | None:
+        """Of the innovations of the periods' effects."""
+        return self._parameter("time_variance")
+
+    @property
+    def time_rho(self) -> float | None:
+        """The correlation of the effects of successive periods."""
+        return self._parameter("time_rho")
+
+    @property
+    def formula(self) -> str:
+        return self.model.call["formula"]
+
+    @property
+    def method(self) -> str:
+        return self.model.call["method"]
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.model.call["transform"]
+
+    @property
+    def area_variance(self) -> float:
+        return float(self.model.call["area_variance"] or self._t)
+
+    @property
+    def variance_factor(self) -> float:
+        """What the sampling variances are multiplied by: 1 unless the area variance was given."""
+        return 1.0 if self.model.call["area_variance"] is None else self._t
+
+    @property
+    def singular(self) -> bool:
+        return self._t == 0 or self.time_variance == 0
+
+    @property
+    def singular_message(self) -> str:
+        if not self.model.structure.has_independent_rows or not self.model.structure.has_likelihood:
+            return f"Boundary (singular) fit: the {'time' if self._t else 'area'} variance is zero."
+        outcome = "area variance is zero, so every estimate is synthetic"
+        if self.model.call["area_variance"] is not None:
+            outcome = "sampling variances' factor is zero, so every estimate is the direct one"
+        return f"Boundary (singular) fit: the {outcome}. method='adjusted' keeps it positive."
+
+    @property
+    def nobs(self) -> int:
+        return int(self.model.sampled.sum())
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return self.model.basis @ self.model.structure.covariance(self.model.sample, self._values) @ self.model.basis.T
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._beta, index=self.model.design.names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(self._covariance.diagonal()), index=self.model.design.names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return 2 * special.ndtr(-np.abs(self.tvalues))
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._covariance, index=self.model.design.names, columns=self.model.design.names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        return wald_intervals(self.params, self.bse, alpha)
+
+    def _on_sampled(self, values: Floats) -> pd.Series:
+        return pd.Series(values[self.model.sampled], index=self.model.panel.index[self.model.sampled])
+
+    @property
+    def resid(self) -> pd.Series:
+        """The sampled areas' distance from the regression, on the model's scale."""
+        return self._on_sampled(self.model.structure.residuals(self.model.sample, self._values)[0])
+
+    def ranef(self) -> pd.Series:
+        """The predicted effects of the sampled areas."""
+        model = self.model
+        centre = model.structure.posterior(model.sample, self._values[None], False).centre[0]
+        return self._on_sampled(centre - model.design.X @ self._beta - model.design.offset)
+
+    def standardised_residuals(self) -> pd.Series:
+        residuals, variances = self.model.structure.residuals(self.model.sample, self._values)
+        return self._on_sampled(residuals / np.sqrt(variances))
+
+    @cached_property
+    def _deviance(self) -> float:
+        return self.model.structure.deviance(self.model.sample, self._values)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood on the model's scale; under REML, the restricted one, with lme4's constant."""
+        restriction = np.linalg.slogdet(2 * np.pi * self._covariance)[1] if self.method == "reml" else 0.0
+        return float(restriction - self._deviance) / 2
+
+    @property
+    def aic(self) -> float:
+        """From the full likelihood at the estimates, since the restricted one depends on the covariates' units."""
+        return self._deviance + 2 * len(self._values)
+
+    @property
+    def bic(self) -> float:
+        return self._deviance + float(np.log(self.nobs)) * len(self._values)
+
+    def summary(self) -> Summary:
+        return area_level_summary(self)
+
+    def update(self, formula: str | None = None, data: Data | None = None, **changes: Any) -> "FayHerriotResults":
+        """Fit again with changed arguments. Dots in the formula stand for the old sides, as in ". ~ . - x"."""
+        call, own = dict(self.model.call), self.model.design.formula
+        if unknown := changes.keys() - call.keys():
+            raise InputError(f"update() has no argument {unknown.pop()!r}. It takes those of fay_herriot().")
+        call["formula"] = own.text() if formula is None else update_formula(own, formula)
+        if {"family", "covariate_variance"} & changes.keys():
+            call["method"] = None
+        if {"variance", "effective_n"} & changes.keys():
+            call["variance"] = call["effective_n"] = None
+        if noisy := call["covariate_variance"]:
+            used = column_names(*read_formula(call["formula"]).fixed.variables)
+            call["covariate_variance"] = {name: noisy[name] for name in noisy if name in used} or None
+            call["method"] = call["method"] if call["covariate_variance"] else None
+        return fitted(call | changes, self.model.frame if data is None else as_frame(data))
+
+    def predict(self, newdata: Data | None = None, type: Literal["response", "link"] = "response") -> pd.Series:
+        """Each row's estimate. A new row gets the effect of the area that it names, if the fit has that area."""
+        return predict(self.model, self._values, newdata, type)
+
+    def anova(self, *others: "FayHerriotResults", type: Literal[1, 2, 3] | None = None) -> pd.DataFrame:
+        """Likelihood-ratio tests against other fits; or Wald tests of this one's terms, by default in sequence."""
+        if not all(isinstance(other, FayHerriotResults) for other in others):
+            raise InputError("anova() compares a Fay-Herriot model only with others.")
+        return comparison.anova([self, *others], type)
+
+    def drop1(self) -> pd.DataFrame:
+        """Likelihood-ratio tests for each term that no other term contains."""
+        return comparison.drop1(self)
+
+    def step(
+        self,
+        criterion: Literal["bic", "aic"] = "bic",
+        direction: Literal["both", "backward", "forward"] = "both",
+        scope: Scope | None = None,
+    ) -> "FayHerriotResults":
+        """Stepwise choice of covariates, as in `MixedResults.step`."""
+        formula, steps = comparison.step(self, criterion, direction, scope)
+        chosen = self.update(formula)
+        return FayHerriotResults(chosen.model, chosen._beta, chosen._others, steps)
+
+    def vif(self) -> pd.Series:
+        """Each term's (generalised) variance inflation factor."""
+        return inflation_factors(self.model.design, self._covariance)
+
+    def r_squared(self) -> pd.Series:
+        """The shares of the direct estimates' variance, on the model's scale, that the covariates explain (`marginal`),
+        and that they and the area effects do (`conditional`)."""
+        model, structure = self.model, self.model.structure
+        fixed = np.var((model.design.X @ self._beta)[model.sampled], ddof=1)
+        total = structure.residuals(model.sample, self._values)[1][model.sampled].mean()
+        sampling = (
+            total - self._t if model.is_binomial else self.variance_factor * model.variances[model.sampled].mean()
+        )
+        return pd.Series({"marginal": fixed, "conditional": fixed + total - sampling}) / (fixed + total)
+
+    def __repr__(self) -> str:
+        return (
+            f"<FayHerriotResults {self.formula!r}, {self.nobs} sampled areas, area variance {self.area_variance:.4g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def fitted(call: dict[str, Any], frame: pd.DataFrame) -> FayHerriotResults:
+    with recorded() as warnings:
+        model = FayHerriotModel(checked_call(call), frame)
+        values = fitted_values(model)
+        results = FayHerriotResults(model, model.basis @ values[: len(model.basis)], values[len(model.basis) :])
+        if results.singular:
+            warn(results.singular_message, SingularFitWarning)
+        if max(abs(results.rho or 0), abs(results.time_rho or 0)) > 0.998:
+            warn(
+                "A correlation is at the end of its range. The model may lack a trend or a covariate.",
+                SingularFitWarning,
+            )
+    model.warnings = tuple(warnings)
+    return results

@@ -1,0 +1,1 @@
+"""What an area-level model offers on arrays, and the models with independent effects."""

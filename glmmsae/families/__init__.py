@@ -1,0 +1,1 @@
+"""A class for each family of responses, with its links, row terms and draws."""

@@ -1,0 +1,149 @@
+"""Profile-likelihood intervals."""
+
+import numpy as np
+from scipy import optimize, special
+
+from glmmsae.engines.general.engine import LARGEST_SIZE, likelihood_of
+from glmmsae.engines.inputs import effect_unit, pack, unpack
+from glmmsae.engines.plain_engine import PlainEngine
+from glmmsae.errors import ConvergenceWarning, warn
+from glmmsae.mixed.inference.parameters import Parameter
+from glmmsae.mixed.model import MixedModel
+from glmmsae.mixed.random_effects import scaled_factors
+from glmmsae.numerics.linear_algebra import lower_root
+from glmmsae.numerics.optimise import minimise
+from glmmsae.runtime.arrays import Floats
+
+
+class _Profile:
+    """The deviance with one parameter held.
+
+    The coordinates are beta in standard errors, Cholesky factors, and log dispersion. The held term's effects are
+    reordered so that a standard deviation is its factor's first entry, and a correlation the angle of its second row.
+    That leaves the other coordinates free of constraints.
+    """
+
+    def __init__(self, model: MixedModel, covariance: Floats, parameter: Parameter) -> None:
+        self.model, self.parameter, solution = model, parameter, model.solution
+        self.likelihood = likelihood_of(model.inputs, model.layout, model.response) if model.inputs.terms else None
+        self.p, self.widths = len(solution.beta), [term.width for term in model.inputs.terms]
+        order = self._first(parameter.columns if parameter.kind == "beta" else (), self.p)
+        self.beta_basis = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
+        unit = (
+            np.sqrt(solution.dispersion / model.response.weights.mean())
+            if model.family.is_linear
+            else effect_unit(model.inputs, solution)
+        )
+        self.bases = [term.basis * unit for term in model.inputs.terms]
+        if parameter.kind in ("sd", "cor"):
+            term = model.inputs.terms[parameter.term]
+            sizes = unit / np.sqrt((term.Z**2).mean(axis=0))
+            self.bases[parameter.term] = np.diag(sizes)[:, self._first(parameter.columns, term.width)]
+        factors = [
+            lower_root(np.linalg.solve(basis, F)) for basis, F in zip(self.bases, scaled_factors(model), strict=True)
+        ]
+        self.x = np.concatenate(
+            [np.zeros(self.p), pack(factors), [np.log(solution.dispersion)] * model.family.has_dispersion]
+        )
+        self.held = {"beta": 0, "dispersion": len(self.x) - 1}.get(
+            parameter.kind, self.p + len(pack(factors[: parameter.term]))
+        )
+        if parameter.kind == "cor":
+            self.held, self.length = self.held + 1, self.held + self.widths[parameter.term]
+            self.x[self.length] = np.hypot(self.x[self.held], self.x[self.length])
+        self.free = np.arange(len(self.x)) != self.held
+        self.diagonal = (
+            np.concatenate(
+                [np.zeros(self.p), pack([np.eye(width) for width in self.widths]), [0] * model.family.has_dispersion]
+            )
+            > 0
+        )
+        self.lowest = -2 * solution.loglik
+
+    @staticmethod
+    def _first(columns: tuple[int, ...], size: int) -> list[int]:
+        return [*columns, *(j for j in range(size) if j not in columns)]
+
+    def _coordinate(self, value: float) -> float:
+        parameter = self.parameter
+        if parameter.kind == "beta":
+            return (value - parameter.value) / self.beta_basis[parameter.columns[0], 0]
+        if parameter.kind == "sd":
+            return value / self.bases[parameter.term][parameter.columns[0], 0]
+        return value if parameter.kind == "cor" else np.log(value) * (1 if parameter.name == "size" else 2)
+
+    def _deviance(self, x: Floats) -> tuple[float, Floats]:
+        model, given, x = self.model, x, x.copy()
+        if self.parameter.kind == "cor":
+            first, angle = self.held - 1, np.array([given[self.held], np.sqrt(1 - given[self.held] ** 2)])
+            x[first], x[[self.held, self.length]] = abs(given[first]), abs(given[self.length]) * angle
+        beta = model.solution.beta + self.beta_basis @ x[: self.p]
+        dispersion = float(np.exp(x[-1])) if model.family.has_dispersion else model.solution.dispersion
+        if self.likelihood is None:
+            assert isinstance(model.engine, PlainEngine)
+            full = np.append(beta, [dispersion] * model.family.has_dispersion)
+            score = model.score(full)
+            return -2 * model.loglike(full), -2 * np.append(
+                self.beta_basis.T @ score[: self.p], score[self.p :] * dispersion
+            )
+        relative = dispersion**-0.5 if model.family.is_linear else 1.0
+        factors = [relative * basis @ L for basis, L in zip(self.bases, unpack(x[self.p :], self.widths), strict=True)]
+        with np.errstate(all="ignore"):
+            found = self.likelihood.evaluate(beta, factors, dispersion)
+        if found is None:
+            return np.inf, x
+        by_theta = pack([relative * basis.T @ part for basis, part in zip(self.bases, found.by_factors, strict=True)])
+        by_dispersion = (
+            found.by_log_dispersion - model.family.is_linear * by_theta @ x[self.p : self.p + len(by_theta)] / 2
+        )
+        gradient = np.concatenate(
+            [self.beta_basis.T @ found.by_beta, by_theta, [by_dispersion] * model.family.has_dispersion]
+        )
+        if self.parameter.kind == "cor":
+            gradient[first] *= np.sign(given[first])
+            gradient[self.length] = np.sign(given[self.length]) * gradient[[self.held, self.length]] @ angle
+        return found.deviance, gradient
+
+    def signed_root(self, value: float) -> float:
+        """The square root of the rise in deviance when the parameter is held at `value`."""
+        x = np.where(self.diagonal & (np.abs(self.x) < 0.05), 0.05, self.x)
+        x[self.held] = self._coordinate(value)
+
+        def objective(free: Floats) -> tuple[float, Floats]:
+            x[self.free] = free
+            deviance, gradient = self._deviance(x)
+            return deviance, gradient[self.free]
+
+        deviance = minimise(objective, x[self.free]).value
+        if deviance < self.lowest - 1e-3:
+            warn(f"Profiling {self.parameter.name} found a higher likelihood than the fit's.", ConvergenceWarning)
+        return float(np.sqrt(np.clip(deviance - self.lowest, 0, 1e6)))
+
+    def limit(self, side: int, cutoff: float) -> float:
+        """Walks out from the estimate until the profile crosses the cutoff, or the parameter's range ends."""
+        parameter = self.parameter
+        ranges = {"beta": (-np.inf, np.inf), "sd": (0.0, np.inf), "cor": (-1.0, 1.0), "dispersion": (0.0, np.inf)}
+        end = ranges[parameter.kind][side > 0]
+        if parameter.kind == "beta":
+            step = 1.2 * cutoff * self.beta_basis[parameter.columns[0], 0]
+        else:
+            step = 0.3 * max(parameter.value, 1 / self._coordinate(1.0) / 3) if parameter.kind == "sd" else 0.3
+        inner = parameter.value
+        for _ in range(12):
+            outer = inner * np.exp(side * step) if parameter.kind == "dispersion" else inner + side * step
+            outer = min(outer, end) if side > 0 else max(outer, end)
+            if parameter.name == "size" and outer > LARGEST_SIZE:
+                break
+            if self.signed_root(outer) > cutoff:
+                return optimize.brentq(
+                    lambda value: self.signed_root(value) - cutoff, inner, outer, xtol=1e-6 * abs(outer - inner)
+                )
+            if outer == end:
+                break
+            inner, step = outer, 2 * step
+        return end
+
+
+def profile_interval(model: MixedModel, covariance: Floats, parameter: Parameter, level: float) -> tuple[float, float]:
+    profile, cutoff = _Profile(model, covariance, parameter), special.ndtri((1 + level) / 2)
+    return profile.limit(-1, cutoff), profile.limit(1, cutoff)

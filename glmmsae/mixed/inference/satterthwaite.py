@@ -1,0 +1,88 @@
+"""Satterthwaite's degrees of freedom for a linear mixed model."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmmsae.engines.general.linear import LinearLikelihood
+from glmmsae.engines.inputs import pack, unpack
+from glmmsae.errors import InputError
+from glmmsae.mixed.model import MixedModel
+from glmmsae.numerics.linear_algebra import lower_root
+from glmmsae.runtime.arrays import Floats
+
+_STEP = 1e-4
+
+
+class Satterthwaite:
+    """df = 2 v^2 / var(v) for a contrast's variance v, with var(v) by the delta method in the variance parameters."""
+
+    def __init__(self, model: MixedModel) -> None:
+        if not model.family.is_linear:
+            raise InputError("Satterthwaite's degrees of freedom are for Gaussian models with the identity link.")
+        if model.sampling is not None:
+            raise InputError(
+                "Satterthwaite's degrees of freedom need the likelihood's standard errors, not a design's."
+            )
+        solution, terms = model.solution, model.inputs.terms
+        self.covariance = model.engine.covariance(model.response, solution)
+        if not terms:
+            residual_df = len(model.response.y) - len(solution.beta) * (model.inputs.method == "reml")
+            self.slopes, self.spread = self.covariance[None], np.array([[2 / residual_df]])
+            return
+        likelihood = LinearLikelihood(model.inputs, model.layout, model.response)
+        bases = [term.basis / np.sqrt(model.response.weights.mean()) for term in terms]
+
+        def gradient_and_covariance(x: Floats) -> tuple[Floats, Floats]:
+            factors = [basis @ L for basis, L in zip(bases, unpack(x, [term.width for term in terms]), strict=True)]
+            found = likelihood.evaluate(None, factors, np.exp(x[-1]))
+            assert found is not None and found.covariance is not None
+            by_theta = pack([basis.T @ part for basis, part in zip(bases, found.by_factors, strict=True)])
+            return np.append(by_theta, found.by_log_dispersion), found.covariance
+
+        theta = pack([lower_root(np.linalg.solve(basis, F)) for basis, F in zip(bases, solution.factors, strict=True)])
+        x = np.append(theta, np.log(solution.dispersion))
+        pairs = [
+            (gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))
+        ]
+        hessian = np.array([above[0] - below[0] for above, below in pairs]) / (2 * _STEP)
+        self.slopes = np.array([above[1] - below[1] for above, below in pairs]) / (2 * _STEP)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        self.spread = 2 * (vectors[:, values > 1e-5] / values[values > 1e-5]) @ vectors[:, values > 1e-5].T
+
+    def single(self, contrast: Floats) -> float:
+        slope = self.slopes @ contrast @ contrast
+        return float(2 * (contrast @ self.covariance @ contrast) ** 2 / (slope @ self.spread @ slope))
+
+    def joint(self, contrasts: Floats) -> float:
+        """For an F test of uncorrelated contrasts, by matching the statistic's mean."""
+        dof = np.array([self.single(contrast) for contrast in contrasts])
+        if len(dof) == 1 or dof.min() <= 2:
+            return float(dof[0]) if len(dof) == 1 else 2.0
+        mean = np.sum(dof / (dof - 2))
+        return float(2 * mean / (mean - len(dof)))
+
+
+def freedom_of(model: MixedModel) -> Callable[[Floats], float]:
+    """From the rows of a hypothesis to its denominator degrees of freedom: Satterthwaite's, the design's, or
+    infinity."""
+    if model.sampling is not None or not model.family.is_linear:
+        return lambda _: np.inf if model.sampling is None else float(model.sampling.freedom)
+    approximation = Satterthwaite(model)
+
+    def freedom(contrasts: Floats) -> float:
+        values, vectors = np.linalg.eigh(contrasts @ model.covariance @ contrasts.T)
+        usable = values > 1e-12 * values[-1]
+        return approximation.joint(vectors[:, usable].T @ contrasts) if usable.any() else np.nan
+
+    return freedom
+
+
+def coefficient_tests(model: MixedModel) -> pd.DataFrame:
+    approximation, beta = Satterthwaite(model), model.solution.beta
+    dof = np.array([approximation.single(contrast) for contrast in np.eye(len(beta))])
+    error = np.sqrt(approximation.covariance.diagonal())
+    columns = {"Estimate": beta, "Std. Error": error, "df": dof, "t value": beta / error}
+    return pd.DataFrame(columns | {"Pr(>|t|)": 2 * special.stdtr(dof, -np.abs(beta / error))}, index=model.design.names)

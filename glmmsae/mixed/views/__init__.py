@@ -1,0 +1,1 @@
+"""What is shown of a fit: summaries, pictures, checks and marginal means."""

@@ -1,0 +1,1 @@
+"""Optimisers, quadrature and linear algebra that know nothing of models."""

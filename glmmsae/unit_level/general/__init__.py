@@ -1,0 +1,1 @@
+"""The best predictor of any indicator under any random terms: the plain route and the fast ones."""

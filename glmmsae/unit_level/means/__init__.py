@@ -1,0 +1,1 @@
+"""Means and totals under the areas' one intercept, with their Taylor MSEs."""
