@@ -5,7 +5,7 @@ import timeit
 import numba
 import numpy as np
 
-from glmmsae.families.family import Family
+from glmmsae.families.binomial import Binomial
 from glmmsae.population.cells import Cells
 from glmmsae.unit_level.means.integrals import Integral, Rule
 
@@ -33,7 +33,7 @@ def nanoseconds() -> dict[str, float]:
         np.full(np.prod(shape) * _NODES, 1 / _NODES),
     )
     task = Integral(
-        Family("binomial", "logit"), generator.normal(size=(1, _REPLICATES, _COLUMNS)), np.ones(_REPLICATES), rule, True
+        Binomial("logit"), generator.normal(size=(1, _REPLICATES, _COLUMNS)), np.ones(_REPLICATES), rule, True
     )
     values = generator.random(2048)
     return {

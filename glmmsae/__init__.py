@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         SingularFitWarning,
         UncertaintyWarning,
     )
-    from glmmsae.families.family import negative_binomial
+    from glmmsae.families.arguments import negative_binomial
     from glmmsae.indicators import FGT, Gini, Headcount, PovertyGap, Quantile, QuintileShare
     from glmmsae.io.reading import read_table
     from glmmsae.io.writing import write_table
@@ -66,7 +66,7 @@ _NAMES = {
     ),
     "io.reading": ("read_table",),
     "io.writing": ("write_table",),
-    "families.family": ("negative_binomial",),
+    "families.arguments": ("negative_binomial",),
     "mixed.fitting": ("fit", "glmer", "glmer_nb", "lmer"),
     "mixed.results": ("MixedResults", "anova"),
     "transforms": ("Arcsin", "BoxCox", "Log", "Logit"),

@@ -48,7 +48,7 @@ def job_for(results: gs.MixedResults) -> dict[str, Any]:
         "program": program,
         "family": family.name,
         "link": family.link.replace("inverse_squared", "1/mu^2"),
-        "size": family.fixed_size,
+        "size": family.stored()["fixed_size"],
         "linear": family.is_linear,
         "reml": spec.method == "reml",
         "nagq": spec.nagq,

@@ -14,7 +14,7 @@ from scipy import optimize, special
 from glmmsae.area_level.two_level.model import Columns, TwoLevelModel
 from glmmsae.engines.intercept.engine import InterceptLikelihood
 from glmmsae.errors import InputError, suggestion
-from glmmsae.families.family import Family
+from glmmsae.families.binomial import Binomial
 from glmmsae.families.inversion import binomial_quantile
 from glmmsae.numerics.linear_algebra import whitening
 from glmmsae.runtime.arrays import Floats
@@ -92,7 +92,7 @@ class _LogitNormal(_Regression):
         if not ((y >= 0) & (y <= trials) & (y == np.rint(y)) & (trials > 0)).all():
             raise InputError(f"y must be whole counts between 0 and {self.column!r}, which must be positive.")
         basis = whitening(X)
-        likelihood = InterceptLikelihood(Family("binomial", "logit"), np.arange(len(y) + 1), 15, False)
+        likelihood = InterceptLikelihood(Binomial("logit"), np.arange(len(y) + 1), 15, False)
         start = np.append(np.zeros(X.shape[1]), 0.7)[None]
         fits = likelihood.maximise((X @ basis).T[None], (y / trials)[None], trials[None], np.zeros((1, len(y))), start)
         found = np.append(basis @ fits.parameters[0, :-1], fits.parameters[0, -1] ** 2)

@@ -72,7 +72,7 @@ def standardised_values(model: Any) -> dict[str, Floats]:
                 found[f"effects of {name}" + f": {effect}" * (effect != "(Intercept)")] = ratio(
                     modes[:, j], spread[:, j]
                 )
-    if model.model.family.name == "gaussian":
+    if model.model.family.has_normal_errors:
         found["residuals"] = model.residuals("pearson", scaled=True).to_numpy()
     return found
 

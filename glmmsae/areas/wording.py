@@ -7,15 +7,13 @@ from glmmsae.areas.findings import Findings
 from glmmsae.indicators import FGT, Gini, Headcount, PovertyGap, Quantile, QuintileShare
 from glmmsae.mixed.results import MixedResults
 
-_FAMILIES = {"gaussian": "linear", "negative_binomial": "negative binomial", "inverse_gaussian": "inverse Gaussian"}
-
 
 def _outcome(model: Any) -> str:
     return model.model.design.response_name if isinstance(model, MixedResults | FayHerriotResults) else "the outcome"
 
 
 def _is_binomial(model: Any) -> bool:
-    return isinstance(model, MixedResults) and model.model.family.name == "binomial"
+    return isinstance(model, MixedResults) and model.model.family.has_trials
 
 
 def _of_indicator(model: Any, name: str, item: Any) -> str:
@@ -51,7 +49,7 @@ def indicator_titles(findings: Findings) -> dict[str, str]:
 def _model_in_words(model: Any) -> str:
     if isinstance(model, MixedResults):
         own = model.model
-        kind = _FAMILIES.get(own.family.name, own.family.name.capitalize().replace("Binomial", "binomial"))
+        kind = own.family.title
         weighted = " with their weights" * (own.weighted is not None)
         return f"a {kind} {'mixed ' * bool(own.design.terms)}model fitted to {model.nobs:,} survey records{weighted}"
     if isinstance(model, FayHerriotResults):

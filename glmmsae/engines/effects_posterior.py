@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from glmmsae.engines.general.blocks import Cholesky, Layout
-from glmmsae.engines.general.laplace import LOGLIK, OBSERVED, SCORE, WEIGHT, GeneralisedLikelihood
+from glmmsae.engines.general.laplace import GeneralisedLikelihood
 from glmmsae.engines.general.linear import compress
 from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.response import Response
 from glmmsae.engines.weighting import Weighting
 from glmmsae.errors import InputError
-from glmmsae.families.row_terms import all_row_terms
+from glmmsae.families.row_terms import LOGLIK, OBSERVED, SCORE, WEIGHT, all_row_terms
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Floats, Ints
@@ -133,18 +133,19 @@ class EffectsModel:
         fine: bool,
     ) -> tuple[Floats, Floats]:
         """Each row's new normal likelihood: its precision, and its slope at the present mean `eta`."""
-        family, sd, rows = self.inputs.family, np.sqrt(variances), np.empty((5, len(y)))
+        family = self.inputs.family
+        sd = np.sqrt(variances)
         nodes, weights = hermite_rule(15 if fine else 5)
         log_ratios = np.empty((len(nodes), len(y)))  # of the true likelihood to the normal one
         for k, node in enumerate(nodes):
-            all_row_terms(family.code, family.link_code, y, self.weights, eta + sd * node, float(dispersion), rows)
+            _, rows = all_row_terms(family, y, self.weights, eta + sd * node, dispersion)
             log_ratios[k] = self.local * (rows[LOGLIK] - sd * node * (scores - precisions * sd * node / 2))
         mass, first, second = (weights * nodes ** np.arange(3)[:, None]) @ np.exp(log_ratios - log_ratios.max(axis=0))
         mean = first / mass
         spread = np.clip(second / mass - mean**2, 0.25, 4.0)
         scale = np.where(variances > 1e-8, 1 / np.maximum(sd, 1e-4), 0.0)
         # Where the predictor hardly varies, Laplace's terms at the present mean are exact.
-        all_row_terms(family.code, family.link_code, y, self.weights, eta, float(dispersion), rows)
+        _, rows = all_row_terms(family, y, self.weights, eta, dispersion)
         matched = np.maximum(precisions + (1 / spread - 1) * scale**2 / self.local, 0.0)
         slopes = scores + mean * (scale / self.local + (matched - precisions) * sd)
         return np.where(scale > 0, matched, np.abs(rows[OBSERVED])), np.where(scale > 0, slopes, rows[SCORE])

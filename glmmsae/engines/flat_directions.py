@@ -11,7 +11,7 @@ def covariance_from(information: Floats, inputs: Inputs, weights: Floats, soluti
     """`information` is of the whitened coefficients, from differences of the gradient. Along a direction that the data
     do not bound, their noise exceeds it and would spoil every other standard error. There the GLM's formula is used."""
     values, basis = np.linalg.eigvalsh(information), inputs.basis
-    if not len(values) or values[0] > 1e-5 * values[-1] or inputs.family.has_scale:
+    if not len(values) or values[0] > 1e-5 * values[-1] or not inputs.family.is_discrete:
         return basis @ positive_inverse(information) @ basis.T
     eta, family, X = inputs.conditional_predictor(solution), inputs.family, inputs.X @ basis
     working = (

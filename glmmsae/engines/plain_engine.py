@@ -3,17 +3,19 @@
 import numpy as np
 from scipy import optimize
 
-from glmmsae.engines.general.engine import LARGEST_SIZE
 from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.engines.response import Response
 from glmmsae.engines.starts import first_guess, no_valid_start
 from glmmsae.errors import InputError
-from glmmsae.families.row_terms import all_row_terms
+from glmmsae.families.row_terms import OBSERVED, SCORE, all_row_terms
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.numerics.optimise import minimise
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.muting import muted_library
+
+_DISPERSION_RANGE = (-20, np.log(1e7))  # of its logarithm, in a search
+_DISPERSION_STEP = 1e-3  # in its logarithm: wide enough for a second difference
 
 
 class PlainEngine:
@@ -23,20 +25,23 @@ class PlainEngine:
 
     def loglik(self, response: Response, beta: Floats, dispersion: float) -> tuple[float, Floats]:
         """The log-likelihood and its gradient in beta."""
-        inputs, family, rows = self.inputs, self.inputs.family, np.empty((5, len(response.y)))
+        inputs = self.inputs
+        family = inputs.family
         eta = inputs.X @ beta + inputs.offset
-        value = all_row_terms(family.code, family.link_code, response.y, response.weights, eta, float(dispersion), rows)
+        value, rows = all_row_terms(family, response.y, response.weights, eta, dispersion)
         value += response.constant + family.dispersion_terms(response.y, response.weights, dispersion)[0]
         if inputs.method == "reml":
             information = (inputs.X.T * response.weights) @ inputs.X / (2 * np.pi * dispersion)
             value -= np.linalg.slogdet(information)[1] / 2
-        return value, rows[1] @ inputs.X
+        return value, rows[SCORE] @ inputs.X
 
     def _reweighted_least_squares(self, response: Response, dispersion: float) -> Floats | None:
-        """None unless it converges to valid means."""
+        """None unless statsmodels has the family, and converges to valid means."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
         used, family = response.weights > 0, self.inputs.family.statsmodels(dispersion)
+        if family is None:
+            return None
         # The caller diagnoses separation and convergence.
         with muted_library(module=f"statsmodels|{__name__}"), np.errstate(all="ignore"):
             model = GLM(
@@ -63,7 +68,7 @@ class PlainEngine:
             return beta, True
         constant, scale, unit = first_guess(inputs, response)
         basis = inputs.basis * unit
-        if inputs.family.name != "negative_binomial":
+        if inputs.family.has_scale:
             dispersion = scale  # it does not move the maximum, but gives the tolerance the right units
 
         def deviance(x: Floats) -> tuple[float, Floats]:
@@ -77,18 +82,14 @@ class PlainEngine:
         return basis @ found.x, found.converged
 
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
-        inputs, family = self.inputs, self.inputs.family
-        dispersion = family.fixed_size or 1.0
+        family = self.inputs.family
+        dispersion = family.held_dispersion
         for _ in range(100):
             (beta, converged), previous = self.coefficients(response, dispersion), dispersion
             dispersion = self._best_dispersion(response, beta) if family.has_dispersion else dispersion
-            if family.name != "negative_binomial" or abs(1 / dispersion - 1 / previous) < 1e-7:
+            moves_beta = family.has_dispersion and not family.has_scale
+            if not moves_beta or abs(1 / dispersion - 1 / previous) < 1e-7:
                 break
-        eta = inputs.X @ beta + inputs.offset
-        weights = (
-            response.weights * family.mean_slope(eta) ** 2 / (family.variance(family.mean(eta), dispersion) + 1e-300)
-        )
-        covariance = inputs.basis @ positive_inverse((self.X.T * weights) @ self.X) @ inputs.basis.T
         return Solution(
             beta=beta,
             factors=(),
@@ -96,19 +97,48 @@ class PlainEngine:
             loglik=self.loglik(response, beta, dispersion)[0],
             effects=(),
             converged=converged,
-            covariance=covariance,
+            covariance=self._covariance_at(response, beta, dispersion),
         )
+
+    def _covariance_at(self, response: Response, beta: Floats, dispersion: float) -> Floats:
+        """The inverse of a GLM's expected information X'WX, with W = w mu'^2 / V(mu); or else of the observed one."""
+        inputs = self.inputs
+        family = inputs.family
+        if family.is_exponential:
+            eta = inputs.X @ beta + inputs.offset
+            variance = family.variance(family.mean(eta), dispersion) + 1e-300
+            weights = response.weights * family.mean_slope(eta) ** 2 / variance
+            information = (self.X.T * weights) @ self.X
+        else:
+            information = self._observed_information(response, beta, dispersion)
+        return inputs.basis @ positive_inverse(information) @ inputs.basis.T
+
+    def _observed_information(self, response: Response, beta: Floats, dispersion: float) -> Floats:
+        """On the whitened coefficients. Outside the exponential families they are not orthogonal to the dispersion, so
+        what its estimate costs is taken off: I_bb - I_bd I_db / I_dd, with d the log dispersion."""
+        inputs = self.inputs
+        eta = inputs.X @ beta + inputs.offset
+        _, rows = all_row_terms(inputs.family, response.y, response.weights, eta, dispersion)
+        information = (self.X.T * rows[OBSERVED]) @ self.X
+        if not inputs.family.has_dispersion:
+            return information
+        middle, _ = self.loglik(response, beta, dispersion)
+        above, score_above = self.loglik(response, beta, dispersion * np.exp(_DISPERSION_STEP))
+        below, score_below = self.loglik(response, beta, dispersion * np.exp(-_DISPERSION_STEP))
+        coupling = (score_above - score_below) @ inputs.basis / (2 * _DISPERSION_STEP)
+        on_dispersion = (2 * middle - above - below) / _DISPERSION_STEP**2
+        return information - np.outer(coupling, coupling) / on_dispersion if on_dispersion > 0 else information
 
     def _best_dispersion(self, response: Response, beta: Floats) -> float:
         inputs = self.inputs
-        if inputs.family.name == "gaussian":
+        if inputs.family.has_normal_errors:
             squares = response.weights @ (response.y - inputs.family.mean(inputs.X @ beta + inputs.offset)) ** 2
             if not squares > 1e-26 * response.weights @ response.y**2:
                 raise InputError(NO_RESIDUAL_VARIATION)
             return float(squares / (len(response.y) - len(beta) * (inputs.method == "reml")))
         found = optimize.minimize_scalar(
             lambda log_value: -self.loglik(response, beta, np.exp(log_value))[0],
-            bounds=(-20, np.log(LARGEST_SIZE)),
+            bounds=_DISPERSION_RANGE,
             method="bounded",
             options={"xatol": 1e-9},
         )

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from scipy import special
-
 from glmmsae.families.family import Family
 from glmmsae.runtime.arrays import Floats
 
@@ -17,11 +15,4 @@ class Response:
 
 
 def response_of(y: Floats, weights: Floats, trials: Floats, family: Family) -> Response:
-    constant = 0.0
-    if family.name == "poisson":
-        constant = -weights @ special.gammaln(y + 1)
-    elif family.name == "binomial" and (mixed := (y > 0) & (y < 1)).any():
-        size, share = trials[mixed], y[mixed]
-        ways = special.gammaln(size + 1) - special.gammaln(size * share + 1) - special.gammaln(size * (1 - share) + 1)
-        constant = (weights[mixed] / size) @ ways
-    return Response(y, weights, trials, float(constant))
+    return Response(y, weights, trials, float(family.likelihood_constant(y, weights, trials)))

@@ -21,15 +21,13 @@ def first_guess(inputs: Inputs, response: Response) -> tuple[Floats, float, floa
     family, y, weights = inputs.family, response.y, response.weights
     if family.is_linear:
         return np.zeros(inputs.X.shape[1]), 1.0, 1 / np.sqrt(weights.mean())
-    mean = (weights @ y + (0.5 if family.name == "binomial" else 0.0)) / (weights.sum() + (family.name == "binomial"))
+    mean = family.starting_mean(y, weights)
     with np.errstate(all="ignore"):
         level = float(family.link_object(np.float64(mean)))
     if not np.isfinite(level):
         raise InputError(no_valid_start(family))
     X = inputs.X @ inputs.basis
     beta = inputs.basis @ (X.mean(axis=0) * (level - inputs.offset.mean()))
-    spread = np.mean(weights * (y - mean) ** 2)
-    dispersion = {"gaussian": spread / 2, "gamma": min(spread / mean**2 / 2, 1.0), "negative_binomial": 2.0}
-    dispersion["inverse_gaussian"] = dispersion["gamma"] / mean
+    dispersion = family.starting_dispersion(mean, variance=float(np.mean(weights * (y - mean) ** 2)))
     unit = 1.0 if family.accepts_any_predictor else abs(level) / 2
-    return beta, family.fixed_size or dispersion.get(family.name, 1.0), unit
+    return beta, dispersion, unit

@@ -1,105 +1,120 @@
-"""One row's log-likelihood and its derivatives in the linear predictor, for every family and link."""
+"""Each row's log-likelihood and its derivatives in the linear predictor eta, for every family and link.
 
-import math
+A row has five terms, each of which is multiplied by its weight:
+
+LOGLIK        the part of the log density that has the mean; minus infinity at an impossible mean
+SCORE         its first derivative
+OBSERVED      minus its second derivative
+WEIGHT        the information that Laplace's approximation uses. It is the expected one for binomial and count
+              responses, as in lme4. Elsewhere it is the observed one, as in glmmTMB, since lme4 is no reference there
+WEIGHT_SLOPE  that weight's derivative
+
+`unit_terms` is the one place where a code chooses a family's formulas. A family that is not in `_CODES` has no code: it
+gives `density_terms` in numpy, and runs on everything but the fast kernels.
+"""
 
 import numpy as np
 
+from glmmsae.families.binomial import Binomial, binomial_terms
+from glmmsae.families.family import Family
+from glmmsae.families.gamma import Gamma, gamma_terms
+from glmmsae.families.gaussian import Gaussian, gaussian_terms
+from glmmsae.families.inverse_gaussian import InverseGaussian, inverse_gaussian_terms
+from glmmsae.families.links import LARGEST_EXPONENT, LOG, LOGIT, inverse_link, link_terms
+from glmmsae.families.negative_binomial import NegativeBinomial, negative_binomial_terms
+from glmmsae.families.poisson import Poisson, poisson_terms
+from glmmsae.families.terms import UnitTerms
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.jit import assign, exp_in_place, helper, kernel, vector_log
 
-GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, INVERSE_GAUSSIAN = range(6)
-IDENTITY, LOG, INVERSE, SQRT, INVERSE_SQUARED, LOGIT, PROBIT, CLOGLOG, LOGLOG, CAUCHIT, LOGC = range(11)
+N_TERMS = 5
+LOGLIK, SCORE, OBSERVED, WEIGHT, WEIGHT_SLOPE = range(N_TERMS)
+
+# The two canonical pairs of a family and a link, which the kernels have shorter formulas for.
+NOT_CANONICAL, LOGISTIC, LOG_LINEAR = range(3)
+
+_GAUSSIAN, _BINOMIAL, _POISSON, _NEGATIVE_BINOMIAL, _GAMMA, _INVERSE_GAUSSIAN = range(6)
+# By exact class, since a subclass may have another density.
+_CODES: dict[type[Family], int] = {
+    Gaussian: _GAUSSIAN,
+    Binomial: _BINOMIAL,
+    Poisson: _POISSON,
+    NegativeBinomial: _NEGATIVE_BINOMIAL,
+    Gamma: _GAMMA,
+    InverseGaussian: _INVERSE_GAUSSIAN,
+}
+
+
+def is_compiled(family: Family) -> bool:
+    return type(family) in _CODES
+
+
+def kernel_code(family: Family) -> int:
+    """What a kernel passes on to the helpers here. It must not test the code itself."""
+    if not is_compiled(family):
+        raise NotImplementedError(
+            f"The family {type(family).__name__} has no compiled branch in families/row_terms.py."
+        )
+    return _CODES[type(family)]
 
 
 @helper
-def link_terms(link: int, eta: float) -> tuple[float, float, float, float]:
-    """The mean, one minus the mean, and the mean's first two derivatives. Tails are cut before they underflow."""
-    if link == LOGIT:
-        odds = math.exp(min(max(eta, -300.0), 300.0))
-        rest = 1.0 / (1.0 + odds)
-        mean = odds * rest
-        return mean, rest, mean * rest, mean * rest * (rest - mean)
-    if link == LOG or link == LOGC:
-        power = math.exp(min(max(eta, -300.0), 300.0))
-        return (power, 1.0 - power, power, power) if link == LOG else (1.0 - power, power, -power, -power)
-    if link == PROBIT:
-        z = min(max(eta, -26.0), 26.0)
-        density = math.exp(-0.5 * z * z) * 0.3989422804014327
-        return 0.5 * math.erfc(-z * 0.7071067811865476), 0.5 * math.erfc(z * 0.7071067811865476), density, -z * density
-    if link == CLOGLOG or link == LOGLOG:
-        rate = math.exp(min(max(eta if link == CLOGLOG else -eta, -300.0), 5.8))
-        survival, slope = math.exp(-rate), rate * math.exp(-rate)
-        if link == CLOGLOG:
-            return -math.expm1(-rate), survival, slope, slope * (1.0 - rate)
-        return survival, -math.expm1(-rate), slope, slope * (rate - 1.0)
-    if link == CAUCHIT:
-        slope = 1.0 / (math.pi * (1.0 + eta * eta))
-        return math.atan2(1.0, -eta) / math.pi, math.atan2(1.0, eta) / math.pi, slope, -2.0 * math.pi * eta * slope**2
-    if link == INVERSE:
-        return 1.0 / eta, 1.0 - 1.0 / eta, -1.0 / eta**2, 2.0 / eta**3
-    if link == SQRT:
-        return eta * eta if eta > 0.0 else np.nan, 1.0 - eta * eta, 2.0 * eta, 2.0
-    if link == INVERSE_SQUARED:
-        mean = 1.0 / np.sqrt(eta)
-        return mean, 1.0 - mean, -0.5 * mean**3, 0.75 * mean**5
-    return eta, 1.0 - eta, 1.0, 0.0
+def unit_terms(family: int, link: int, y: float, eta: float, mean: float, rest: float, dispersion: float) -> UnitTerms:
+    """`rest` is 1 - mean. An unknown code gives NaN."""
+    if family == _BINOMIAL:
+        return binomial_terms(y, mean, rest)
+    if family == _POISSON:
+        return poisson_terms(link, y, eta, mean)
+    if family == _NEGATIVE_BINOMIAL:
+        return negative_binomial_terms(y, mean, dispersion)
+    if family == _GAMMA:
+        return gamma_terms(y, mean, dispersion)
+    if family == _INVERSE_GAUSSIAN:
+        return inverse_gaussian_terms(y, mean, dispersion)
+    if family == _GAUSSIAN:
+        return gaussian_terms(link, y, mean, dispersion)
+    return UnitTerms(True, np.nan, np.nan, np.nan, np.nan, False, np.nan)
 
 
 @helper
-def unit_variance(family: int, mean: float, rest: float, dispersion: float) -> tuple[float, float]:
-    """The variance of a unit of weight one, and its derivative in the mean."""
-    if family == BINOMIAL:
-        return mean * rest, rest - mean
-    if family == POISSON:
-        return mean, 1.0
-    if family == NEGATIVE_BINOMIAL:
-        return mean + mean * mean / dispersion, 1.0 + 2.0 * mean / dispersion
-    if family == GAMMA:
-        return dispersion * mean * mean, 2.0 * dispersion * mean
-    if family == INVERSE_GAUSSIAN:
-        return dispersion * mean * mean * mean, 3.0 * dispersion * mean * mean
-    return dispersion, 0.0
+def canonical_form(family: int, link: int) -> int:
+    """Under a canonical link the unit variance is the mean's slope, and the score is y - mu."""
+    if family == _BINOMIAL and link == LOGIT:
+        return LOGISTIC
+    if family == _POISSON and link == LOG:
+        return LOG_LINEAR
+    return NOT_CANONICAL
 
 
 @helper
 def row_terms(
     family: int, link: int, y: float, weight: float, eta: float, dispersion: float
 ) -> tuple[float, float, float, float, float]:
-    """Log-likelihood without its constant, score, observed information, Laplace weight and that weight's slope.
+    """The five terms of one row of an exponential family. Primes are derivatives in eta.
 
-    The Laplace weight is the expected information, as in lme4. Families with a scale use the observed information,
-    as glmmTMB does, since lme4 is no reference for them.
+    With the gain g = mu' / V(mu), the score is (y - mu) g. The expected information is mu' g, and the observed one is
+    mu' g - (y - mu) g'.
+
+    The observed information's slope needs g''. Under a power link or the log link, mu' is proportional to mu^a, with
+    a = mu'' mu / mu'^2. If V is proportional to mu^p, then g' is proportional to mu^(2a - p - 1), and so
+    g'' = (2a - p - 1) g' mu' / mu.
     """
     mean, rest, slope, curve = link_terms(link, eta)
-    if not (family == GAUSSIAN or (mean > 0.0 and (family != BINOMIAL or rest > 0.0))):
+    unit = unit_terms(family, link, y, eta, mean, rest, dispersion)
+    if not unit.is_valid:
         return -np.inf, 0.0, 0.0, 0.0, 0.0
-    residual = y - mean
-    if family == BINOMIAL:
-        residual = y * rest - (1.0 - y) * mean
-        loglik = (y * math.log(mean) if y > 0.0 else 0.0) + ((1.0 - y) * math.log(rest) if y < 1.0 else 0.0)
-    elif family == POISSON:
-        loglik = y * (eta if link == LOG else math.log(mean)) - mean
-    elif family == NEGATIVE_BINOMIAL:
-        loglik = y * math.log(mean / (mean + dispersion)) - dispersion * math.log1p(mean / dispersion)
-    elif family == GAMMA:
-        loglik = -(y / mean + math.log(mean)) / dispersion
-    else:
-        loglik = -0.5 * residual * residual / (dispersion * (1.0 if family == GAUSSIAN else mean * mean * y))
-    variance, variance_slope = unit_variance(family, mean, rest, dispersion)
-    gain = slope / variance
-    gain_slope = curve / variance - gain * gain * variance_slope
-    observed = slope * gain - residual * gain_slope
-    information, information_slope = slope * gain, curve * gain + slope * gain_slope
-    if family >= GAMMA or (family == GAUSSIAN and link != IDENTITY):
-        # With these power links and variances, the gain is a power of the mean.
-        exponent = 2.0 * curve * mean / (slope * slope) - (
-            1.0 if family == GAUSSIAN else 3.0 if family == GAMMA else 4.0
-        )
+    gain = slope / unit.variance
+    gain_slope = curve / unit.variance - gain * gain * unit.variance_slope
+    observed = slope * gain - unit.residual * gain_slope
+    information = slope * gain
+    information_slope = curve * gain + slope * gain_slope
+    if unit.uses_observed:
+        exponent = 2.0 * curve * mean / (slope * slope) - (unit.variance_power + 1.0)
         information = observed
-        information_slope += gain_slope * slope * (1.0 - residual * exponent / mean)
+        information_slope += gain_slope * slope * (1.0 - unit.residual * exponent / mean)
     return (
-        weight * loglik,
-        weight * residual * gain,
+        weight * unit.loglik,
+        weight * unit.residual * gain,
         weight * observed,
         weight * information,
         weight * information_slope,
@@ -107,51 +122,101 @@ def row_terms(
 
 
 @helper
-def _canonical_terms(family: int, y: Floats, weights: Floats, eta: Floats, out: Floats) -> None:
-    """`row_terms` for the logit and the Poisson log link, in short loops that vectorise."""
+def _canonical_terms(form: int, y: Floats, weights: Floats, eta: Floats, out: Floats) -> None:
+    """`row_terms` for the two canonical pairs, in short loops that vectorise.
+
+    For a Poisson count the last three terms are all mu. For a share, with t = exp(-|eta|), the larger of mu and 1 - mu
+    is 1 / (1 + t), and the log-likelihood is min(y eta, (y - 1) eta) - log(1 + t).
+    """
     n = len(y)
-    loglik, score, observed, information, slope = out[0, :n], out[1, :n], out[2, :n], out[3, :n], out[4, :n]
-    for j in range(len(y)):
-        slope[j] = min(eta[j], 300.0) if family == POISSON else -abs(eta[j])
+    loglik = out[LOGLIK, :n]
+    score = out[SCORE, :n]
+    observed = out[OBSERVED, :n]
+    slope = out[WEIGHT_SLOPE, :n]  # it holds the exponentials until it is filled
+    for j in range(n):
+        slope[j] = min(eta[j], LARGEST_EXPONENT) if form == LOG_LINEAR else -abs(eta[j])
     exp_in_place(slope)
-    if family == POISSON:
-        for j in range(len(y)):
-            slope[j] *= weights[j]
-            loglik[j], score[j] = weights[j] * y[j] * eta[j] - slope[j], weights[j] * y[j] - slope[j]
+    if form == LOG_LINEAR:
+        for j in range(n):
+            weighted_mean = slope[j] * weights[j]
+            weighted_count = weights[j] * y[j]
+            slope[j] = weighted_mean
+            loglik[j] = weighted_count * eta[j] - weighted_mean
+            score[j] = weighted_count - weighted_mean
         assign(observed, slope)
     else:
-        for j in range(len(y)):
+        for j in range(n):
             loglik[j] = vector_log(1.0 + slope[j])
-        for j in range(len(y)):
+        for j in range(n):
             loglik[j] = weights[j] * (min(y[j] * eta[j], (y[j] - 1.0) * eta[j]) - loglik[j])
-        for j in range(len(y)):
+        for j in range(n):
             larger = 1.0 / (1.0 + slope[j])
-            mean, rest = (larger, larger * slope[j]) if eta[j] > 0.0 else (larger * slope[j], larger)
-            score[j], observed[j] = weights[j] * (y[j] * rest - (1.0 - y[j]) * mean), weights[j] * mean * rest
+            smaller = larger * slope[j]
+            mean = larger if eta[j] > 0.0 else smaller
+            rest = smaller if eta[j] > 0.0 else larger
+            weight = weights[j]
+            score[j] = weight * (y[j] * rest - (1.0 - y[j]) * mean)
+            observed[j] = weight * mean * rest
             slope[j] = weights[j] * mean * rest * (rest - mean)
-    assign(information, observed)
+    assign(out[WEIGHT, :n], observed)
 
 
 @helper
 def fill_row_terms(
     family: int, link: int, y: Floats, weights: Floats, eta: Floats, dispersion: float, out: Floats
 ) -> float:
-    """Fills `out` with the five terms of each row and returns the total log-likelihood."""
-    if (family == BINOMIAL and link == LOGIT) or (family == POISSON and link == LOG):
-        _canonical_terms(family, y, weights, eta, out)
+    """Fills `out`, which is (terms, at least rows), and returns the total log-likelihood."""
+    form = canonical_form(family, link)
+    if form != NOT_CANONICAL:
+        _canonical_terms(form, y, weights, eta, out)
     else:
         for j in range(len(y)):
-            out[0, j], out[1, j], out[2, j], out[3, j], out[4, j] = row_terms(
+            out[LOGLIK, j], out[SCORE, j], out[OBSERVED, j], out[WEIGHT, j], out[WEIGHT_SLOPE, j] = row_terms(
                 family, link, y[j], weights[j], eta[j], dispersion
             )
     total = 0.0
     for j in range(len(y)):
-        total += out[0, j]
+        total += out[LOGLIK, j]
     return total
 
 
 @kernel
-def all_row_terms(
+def _compiled_terms(
     family: int, link: int, y: Floats, weights: Floats, eta: Floats, dispersion: float, out: Floats
 ) -> float:
     return fill_row_terms(family, link, y, weights, eta, dispersion, out)
+
+
+def _terms_by_chain_rule(family: Family, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> Floats:
+    """With l1, l2 and l3 the log density's derivatives in the mean, those in eta are
+
+    l1 mu',   l2 mu'^2 + l1 mu'',   l3 mu'^3 + 3 l2 mu' mu'' + l1 mu'''.
+    """
+    link = inverse_link(family.link, eta)
+    lowest, highest = family.limits
+    is_below_highest = link.rest > 0 if family.is_share else link.mean < highest
+    is_valid = (link.mean > lowest) & is_below_highest
+    rows = np.empty((N_TERMS, len(y)))
+    with np.errstate(all="ignore"):
+        density = family.density_terms(y, link.mean, link.rest, dispersion)
+        third = density.third * link.first**3 + 3 * density.second * link.first * link.second
+        third += density.first * link.third
+        rows[LOGLIK] = density.loglik
+        rows[SCORE] = density.first * link.first
+        rows[OBSERVED] = -(density.second * link.first**2 + density.first * link.second)
+        rows[WEIGHT] = rows[OBSERVED]
+        rows[WEIGHT_SLOPE] = -third
+        rows *= weights
+    rows[:, ~is_valid] = 0.0
+    rows[LOGLIK, ~is_valid] = -np.inf
+    return rows
+
+
+def all_row_terms(family: Family, y: Floats, weights: Floats, eta: Floats, dispersion: float) -> tuple[float, Floats]:
+    """The total log-likelihood of the rows, and their terms as (terms, rows)."""
+    code = _CODES.get(type(family))
+    if code is None:
+        rows = _terms_by_chain_rule(family, y, weights, eta, dispersion)
+        return float(rows[LOGLIK].sum()), rows
+    rows = np.empty((N_TERMS, len(y)))
+    return _compiled_terms(code, family.link_code, y, weights, eta, float(dispersion), rows), rows

@@ -32,7 +32,7 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
             )
         if not term.Z.any(axis=0).all():
             raise InputError(f"The random term {term.bar.text()} has a column that is always zero.")
-        if family.has_scale and n_levels >= n_rows:
+        if not family.is_discrete and n_levels >= n_rows:
             raise InputError(
                 f"Every level of {term.name!r} has one row, so its variance cannot be told from the residual variance. "
                 "For one estimate per area with a known variance, use fay_herriot()."
@@ -42,7 +42,7 @@ def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
                 f"{term.bar.text()} has as many effects as there are rows; its variances may not be identified.",
                 DataWarning,
             )
-        if family.name == "binomial" and n_levels == n_rows and response.weights.max() <= 1:
+        if family.has_trials and n_levels == n_rows and response.weights.max() <= 1:
             warn(f"Every level of {term.name!r} has one binary row, so its variance is not identified.", DataWarning)
     if inputs.method == "adjusted" and not inputs.is_random_intercept:
         raise InputError("method='adjusted' is for models with one random intercept.")
@@ -86,9 +86,10 @@ def check_transform_domain(transform: Transform, y: Floats, design: Design) -> N
 def separation(design: Design, inputs: Inputs, response: Response, solution: Solution) -> str | None:
     """A message if the likelihood rises without end along some direction."""
     family, y, used = inputs.family, response.y, response.weights > 0
-    if family.has_scale or not family.accepts_any_predictor:
+    if not (family.is_discrete and family.accepts_any_predictor):
         return None
-    side = (y == 1) * float(family.name == "binomial") - (y == 0)
+    lowest, highest = family.limits
+    side = np.select([y == highest, y == lowest], [1.0, -1.0])
     eta = inputs.conditional_predictor(solution)
     if not solution.converged or np.abs(eta).max() > (11 if family.link in ("logit", "log") else 2):
         mean = family.mean(eta)
@@ -96,7 +97,7 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
         if pinned.any() and (message := _separating_columns(design, inputs, side[used], pinned[used], used)):
             return message
     for term, factor in zip(design.terms, solution.factors, strict=True):
-        if family.name == "binomial" and term.is_intercept and factor.item() > 2 and side[used].all():
+        if family.has_trials and term.is_intercept and factor.item() > 2 and side[used].all():
             ones, sizes = (
                 np.bincount(term.factor.codes, counted) for counted in (y * response.weights, response.weights)
             )
@@ -111,7 +112,7 @@ def separation(design: Design, inputs: Inputs, response: Response, solution: Sol
 
 def laplace_doubt(design: Design, inputs: Inputs, solution: Solution) -> str | None:
     """A message if a binomial intercept varies so much that almost every level is all 0 or all 1."""
-    if inputs.family.name != "binomial" or inputs.nagq > 1:
+    if not inputs.family.has_trials or inputs.nagq > 1:
         return None
     for term, factor in zip(design.terms, solution.factors, strict=True):
         if term.is_intercept and factor.item() > _LARGEST_CREDIBLE_SD:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from glmmsae.arguments import Column, Contrast, Data, TransformName
 from glmmsae.errors import DroppedRowsWarning, InputError, listing, muted, require_choice
-from glmmsae.families.family import FamilyArgument, LinkArgument
+from glmmsae.families.arguments import FamilyArgument, LinkArgument
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.results import MixedResults

@@ -20,6 +20,7 @@ from glmmsae.engines.response import Response, response_of
 from glmmsae.engines.transform_search import estimate_unknown, require_intercept
 from glmmsae.engines.weighted_fit import WeightedFit
 from glmmsae.errors import GlmmsaeWarning, InputError, listing, muted
+from glmmsae.families.catalogue import family_from
 from glmmsae.families.family import Family
 from glmmsae.formula.design import Design, build_design
 from glmmsae.formula.terms import Formula, read_formula
@@ -137,7 +138,7 @@ class MixedModel(LikelihoodModel):
         design = self.design
         self.sampling = read_sampling(survey, design.frame, design.rows, self.units)
         if self.sampling.clusters is not None:
-            single_units = self.family.has_scale or self.units.max() <= 1
+            single_units = self.family.has_precisions or self.units.max() <= 1
             self.added_cluster = missing_cluster_bar(design, survey, self.sampling.clusters, single_units)
         if self.added_cluster is not None:
             with muted(GlmmsaeWarning):  # they have just been given
@@ -159,9 +160,7 @@ class MixedModel(LikelihoodModel):
     @property
     def units(self) -> Floats:
         """How many units each row stands for: its trials times its frequency. A precision is no number of units."""
-        weights = self.observed.weights
-        counted = self.family.name in ("poisson", "negative_binomial") and (weights == np.rint(weights)).all()
-        return weights if counted or self.family.name == "binomial" else np.ones(len(weights))
+        return self.family.units(self.observed.weights)
 
     @property
     def loglik(self) -> float:
@@ -304,7 +303,7 @@ def state_of(model: MixedModel) -> dict[str, Any]:
     """The stored form of a model: its call, data and estimates, free of this package's private classes."""
     call = {field.name: getattr(model.specification, field.name) for field in fields(Specification)}
     return {
-        "call": call | {"family": asdict(model.family), "design": call["design"] and dict(vars(call["design"]))},
+        "call": call | {"family": model.family.stored(), "design": call["design"] and dict(vars(call["design"]))},
         "data": model.design.frame,
         "response": asdict(model.observed) if model.response_replaced else None,
         "transform": model.transform,
@@ -319,7 +318,7 @@ def state_of(model: MixedModel) -> dict[str, Any]:
 def model_from(state: dict[str, Any]) -> MixedModel:
     call, design = state["call"], state["call"].get("design")
     specification = Specification(
-        **call | {"family": Family(**call["family"]), "design": design and SurveyDesign(**design)}
+        **call | {"family": family_from(**call["family"]), "design": design and SurveyDesign(**design)}
     )
     # The warnings were given when the model was fitted.
     with muted(GlmmsaeWarning), taken_literally(state.get("literal", True)):

@@ -8,7 +8,6 @@ import pandas as pd
 
 from glmmsae.engines.response import Response, response_of
 from glmmsae.errors import InputError, require_integer
-from glmmsae.families.inversion import draw_response
 from glmmsae.formula.values import Factor, Numeric, Value, missing, take, value_of
 from glmmsae.io.frames import aligned
 from glmmsae.io.labels import match_labels
@@ -30,14 +29,9 @@ def draw(model: MixedModel, generator: np.random.Generator, kept: Collection[int
             solution.effects[t] if t in kept else generator.standard_normal((term.n_levels, term.width)) @ factor.T
         )
         eta += (term.Z * effects[term.codes]).sum(axis=1)
-    mean = family.mean(eta)
-    if not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
-        raise InputError(
-            f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean. Use another link."
-        )
-    y = draw_response(
-        family, uniforms(generator, len(eta)), mean, model.response.weights, model.response.trials, solution.dispersion
-    )
+    mean = family.simulated_mean(eta, advice=". Use another link.")
+    response = model.response
+    y = family.draw(uniforms(generator, len(eta)), mean, response.weights, response.trials, solution.dispersion)
     return y if model.transform is None else model.transform.inverse(y)
 
 
@@ -76,9 +70,9 @@ def new_response(model: MixedModel, y: Any) -> Response:
         value = Numeric(np.append(np.where(positions < 0, np.nan, positions > 0), np.nan)[value.codes])
     if missing(value).any() or (not isinstance(value, Factor) and np.isinf(value.values).any()):
         raise InputError("The new response has missing, infinite or unknown values. Use update(data=) to drop rows.")
-    if isinstance(value, Numeric) and value.values.ndim == 1 and model.family.name == "binomial":
+    if isinstance(value, Numeric) and value.values.ndim == 1 and model.family.has_trials:
         return with_values(model, read_response(value, model.observed.trials, model.family, name).y)
-    if np.ndim(y) == 2 and model.family.name == "binomial":
+    if np.ndim(y) == 2 and model.family.has_trials:
         prior = np.where(
             model.observed.trials > 0, model.observed.weights / np.maximum(model.observed.trials, 1e-300), 1.0
         )

@@ -124,11 +124,11 @@ def residuals(model: MixedModel, kind: str | None) -> pd.Series:
     eta = model.inputs.conditional_predictor(model.solution)
     mean = family.mean(eta)
     values = response.y - mean
-    size = model.solution.dispersion if family.name == "negative_binomial" else 1.0
+    dispersion = model.solution.dispersion
     if kind == "working":
         values = values / (family.mean_slope(eta) + 1e-300)
     elif kind == "pearson":
-        values = values * np.sqrt(response.weights / (family.variance(mean, size) + 1e-300))
+        values = family.pearson_residuals(response.y, mean, response.weights, dispersion)
     elif kind == "deviance":
-        values = family.statsmodels(size).resid_dev(response.y, mean, var_weights=response.weights)
+        values = family.deviance_residuals(response.y, mean, response.weights, dispersion)
     return pd.Series(values, index=model.design.index)

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.engines.general.blocks import Cholesky
-from glmmsae.engines.general.laplace import WEIGHT
-from glmmsae.families.row_terms import all_row_terms
+from glmmsae.families.row_terms import WEIGHT, all_row_terms
 from glmmsae.formula.design import RandomTerm
 from glmmsae.mixed.model import MixedModel, model_from, state_of
 from glmmsae.report.model_tables import variance_table
@@ -23,11 +22,9 @@ def scaled_factors(model: MixedModel) -> list[Floats]:
 
 
 def working_weights(model: MixedModel) -> Floats:
-    response, family, rows = model.response, model.family, np.empty((5, len(model.response.y)))
+    response = model.response
     eta = model.inputs.conditional_predictor(model.solution)
-    all_row_terms(
-        family.code, family.link_code, response.y, response.weights, eta, float(model.solution.dispersion), rows
-    )
+    _, rows = all_row_terms(model.family, response.y, response.weights, eta, model.solution.dispersion)
     return rows[WEIGHT] * (1.0 if model.weighted is None else model.weighted.weighting.local)
 
 

@@ -245,12 +245,12 @@ class MixedResults(LikelihoodModelResults):
     @property
     def size(self) -> float | None:
         """The negative binomial's size, which R calls theta."""
-        return self.model.solution.dispersion if self.model.family.name == "negative_binomial" else None
+        return self.model.family.named_parameters(self.model.solution.dispersion).get("size")
 
     @property
     def shape(self) -> float | None:
         """The Gamma's shape."""
-        return 1 / self.model.solution.dispersion if self.model.family.name == "gamma" else None
+        return self.model.family.named_parameters(self.model.solution.dispersion).get("shape")
 
     def fixef(self) -> pd.Series:
         return self.params

@@ -7,6 +7,7 @@ from glmmsae.engines.general.blocks import parent_levels
 from glmmsae.engines.inputs import Effects, Inputs, Solution
 from glmmsae.engines.response import Response
 from glmmsae.engines.weighting import Weighting
+from glmmsae.families.row_terms import SCORE, WEIGHT, all_row_terms
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.survey.design import Sampling, summing
@@ -22,6 +23,10 @@ def sandwich(inputs: Inputs, response: Response, solution: Solution, sampling: S
     mean, slope = family.mean(eta), family.mean_slope(eta)
     gain = response.weights * slope / (family.variance(mean, dispersion) + 1e-300)
     precisions, scores = gain * slope, gain * (response.y - mean)
+    if not family.is_exponential:
+        _, rows = all_row_terms(family, response.y, response.weights, eta, dispersion)
+        precisions = rows[WEIGHT]
+        scores = rows[SCORE]
     X = net = inputs.X @ inputs.basis
     between = np.zeros((X.shape[1],) * 2)
     if inputs.terms:
@@ -41,10 +46,10 @@ def sandwich(inputs: Inputs, response: Response, solution: Solution, sampling: S
                 between += _spanning(term.codes, term.Z @ factor, block, loadings, clusters)
     totals = net * (scores * weighting.relative)[:, None]
     meat = sampling.covariance(totals, np.ones(n)) + between
-    if sampling.clusters is None and family.name in ("binomial", "poisson", "negative_binomial"):
+    if sampling.clusters is None and not family.has_precisions:
         # A row is several units, each drawn by itself.
         units = np.maximum(response.weights, 1e-300)
-        spread = gain**2 / units * response.y * (1 - response.y) * (family.name == "binomial")
+        spread = gain**2 / units * response.y * (1 - response.y) if family.has_trials else np.zeros(n)
         meat = sampling.covariance(totals, units) + between + (net.T * (spread * weighting.relative**2)) @ net
     bread = inputs.basis @ positive_inverse((net.T * (precisions * weighting.relative)) @ X)
     return bread @ meat @ bread.T

@@ -21,7 +21,7 @@ from glmmsae.errors import (
     require_integer,
     warn,
 )
-from glmmsae.families.family import as_family
+from glmmsae.families.arguments import as_family
 from glmmsae.formula.terms import update_formula
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.checks import laplace_doubt, separation
@@ -97,17 +97,8 @@ def solved(model: MixedModel, start: Solution | None = None, quiet: bool = False
         model.solution = replace(model.solution, converged=False)
     elif doubt := laplace_doubt(model.design, model.inputs, model.solution):
         notes.append((doubt, ConvergenceWarning))
-    if (
-        model.family.name == "negative_binomial"
-        and model.family.has_dispersion
-        and model.solution.dispersion > 1e4 * model.response.y.max()
-    ):
-        notes.append(
-            (
-                "The counts are not overdispersed: the size is at its limit, and the fit is a Poisson one.",
-                ConvergenceWarning,
-            )
-        )
+    if doubt := model.family.dispersion_doubt(model.response.y, model.solution.dispersion):
+        notes.append((doubt, ConvergenceWarning))
     given, found = model.specification.transform, model.transform
     if isinstance(found, Log) and given != found and found.shift > 0.999 * shift_range(model.observed.y[None])[1][0]:
         notes.append(("The log's shift is at the end of its range: the response needs no log.", ConvergenceWarning))
@@ -176,7 +167,7 @@ def bound_again(
     if model.response_replaced and data is None and new.design.formula.response == model.design.formula.response:
         if (
             not np.array_equal(new.design.rows, model.design.rows)
-            or new.family.name != model.family.name
+            or type(new.family) is not type(model.family)
             or "weights" in changes
         ):
             raise InputError("This fit came from refit(), and its response does not fit the update. Give data=.")

@@ -19,7 +19,7 @@ def check_prior_weights(model: MixedModel) -> None:
     if weights is None or model.response_replaced:
         return
     named = isinstance(given, str) and bool(_NAMES.search(given))
-    judge = _unlike_precisions if model.family.has_scale else _unlike_counts
+    judge = _unlike_precisions if model.family.has_precisions else _unlike_counts
     if judge(model, weights, named):
         warn(
             f"weights= means trials or precision, as in lme4, and these look like survey weights. {_ADVICE}",
@@ -41,7 +41,7 @@ def _unlike_counts(model: MixedModel, weights: Floats, named: bool) -> bool:
     """A table of frequencies has whole counts, and one row for each outcome that a pattern of covariates shows."""
     if (np.abs(weights - np.rint(weights)) > 1e-3).any():
         return True
-    y, is_share = model.observed.y, model.family.name == "binomial"
+    y, is_share = model.observed.y, model.family.has_trials
     if np.median(weights) < (2 if named else 10) or (is_share and not np.isin(y, (0, 1)).all()):
         return False
     columns = [*model.inputs.X.T, model.inputs.offset, *(term.codes for term in model.inputs.terms)]

@@ -147,7 +147,7 @@ class _Reader:
             proportional = counts.min() > 0 and np.ptp(counts) > 0 and np.ptp(offset - np.log(counts)) < 1e-6
             equal = counts.min() > 1 and np.allclose(offset, np.log(counts))
             self.counts_are_exposure = has_counts and bool(named or proportional or equal)
-        if self.counts_are_exposure and self.model.family.name != "poisson":
+        if self.counts_are_exposure and not self.model.family.is_divisible:
             raise InputError("counts= is the model's exposure, which the offset applies already. Leave counts= out.")
         if self.counts_are_exposure:
             offset -= np.log(np.where(counts > 0, counts, 1.0))

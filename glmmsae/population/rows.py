@@ -28,13 +28,12 @@ class RowMeaning:
 
 def meaning_of(model: MixedModel) -> RowMeaning:
     family, design = model.family, model.design
-    has_precision = family.has_scale and design.weights is not None and (design.weights != 1).any()
-    has_exposure = family.name in ("poisson", "negative_binomial") and family.link == "log"
+    has_precision = family.has_precisions and design.weights is not None and (design.weights != 1).any()
     has_offset = bool(design.offsets) or design.offset_argument is not None
     return RowMeaning(
         units=model.units,
         precision=design.weights if has_precision else None,
-        exposure=np.exp(design.offset) if has_exposure and has_offset else None,
+        exposure=np.exp(design.offset) if family.has_exposure and has_offset else None,
     )
 
 

@@ -47,7 +47,7 @@ class SortedSample:
         columns: Mapping[str, Floats],
         one_by_one: bool = False,
     ) -> None:
-        meaning, binary = meaning_of(model), model.family.name == "binomial"
+        meaning, binary = meaning_of(model), model.family.has_trials
         order, units = sort_order(sample_areas, n_areas), meaning.units
         y, original, weights = model.response.y[order], model.observed.y[order], model.observed.weights[order]
         if (units != 1).any() and (one_by_one or not binary):

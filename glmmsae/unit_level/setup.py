@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.errors import ConvergenceWarning, DataWarning, DroppedRowsWarning, InputError, listing, warn
+from glmmsae.families.row_terms import is_compiled
 from glmmsae.formula.design import NewData
 from glmmsae.formula.syntax import Name
 from glmmsae.indicators import (
@@ -63,9 +64,7 @@ def _check_request(results: MixedResults, request: Request) -> None:
         raise InputError(
             f"The indicator {listing(others)} needs a Gaussian model. A {family.name} model gives 'mean' and 'total'."
         )
-    if Rate() in indicators and not (
-        family.name == "binomial" or (family.name in ("poisson", "negative_binomial") and family.link == "log")
-    ):
+    if Rate() in indicators and not (family.has_trials or family.has_exposure):
         raise InputError("A rate needs a binomial model, or a count model with the log link. Use 'mean'.")
     if getattr(request.population, "weights", None) is not None and isinstance(request.population, Census):
         for item in indicators:
@@ -120,7 +119,8 @@ def _read_population(
     source = SampleCovariates() if request.population is None else request.population
     plain = model.transform is None and all(isinstance(item, Mean | Total | Rate) for item in request.indicators)
     # The areas' own intercept has formulas of its own, with a Taylor MSE.
-    simple = plain and model.inputs.is_random_intercept and area.term is not None and model.family.accepts_any_predictor
+    has_kernel = is_compiled(model.family) and model.family.accepts_any_predictor
+    simple = plain and model.inputs.is_random_intercept and area.term is not None and has_kernel
     wanted = Wanted(
         area=area,
         with_terms=not simple,
@@ -182,7 +182,7 @@ def _range(model: MixedModel, population: Population, direct: AreaDirect) -> Ran
     observed = direct.side(direct.survey.sample.original, False).observed
     for j, item in enumerate(direct.indicators):
         scale, m = per_mean(item, population), len(population.labels)
-        counted = population.finite and (isinstance(item, Headcount) or not model.family.has_scale)
+        counted = population.finite and (isinstance(item, Headcount) or model.family.is_discrete)
         limits = attainable = [limit * scale for limit in item.limits(response)]
         if observed is not None and item.combines != OTHER:
             rest = population.units / population.divisors
@@ -230,7 +230,7 @@ def _joined(
         areas=survey.areas,
         n_areas=survey.n_areas,
         units=survey.trials,
-        binary=model.family.name == "binomial",
+        binary=model.family.has_trials,
         sampling=sampling and sampling.take(survey.order),
         members=survey.columns.get(MEMBERS),
         exposure=survey.exposure,

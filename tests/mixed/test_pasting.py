@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import glmmsae as gs
-from glmmsae.families.inversion import draw_response
 
 F = "normal ~ x + (1|area)"
 
@@ -168,7 +167,7 @@ def test_the_inverse_gaussian_against_integration(data):
     assert deviance(found) == pytest.approx(-2 * model.llf, abs=1e-4)
     assert np.abs(optimize.approx_fprime(found, deviance, 1e-7)).max() < 0.02
     levels, ones = np.linspace(0.001, 0.999, 50), np.ones(50)
-    drawn = draw_response(model.model.family, levels, 2 * ones, 3 * ones, ones, 0.4)
+    drawn = model.model.family.draw(levels, 2 * ones, 3 * ones, ones, 0.4)
     assert_allclose(stats.invgauss(2 * 0.4 / 3, scale=3 / 0.4).cdf(drawn), levels, atol=1e-9)
     census = gs.Census(pd.concat([data] * 8))
     taylor, bootstrap = (

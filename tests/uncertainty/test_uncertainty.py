@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmmsae as gs
-from glmmsae.families.family import Family
-from glmmsae.families.inversion import binomial_quantile, count_quantile, draw_total
+from glmmsae.families.arguments import as_family
+from glmmsae.families.inversion import binomial_quantile, count_quantile
 from glmmsae.runtime.workers import Workers
 from glmmsae.uncertainty import cutoffs
 from glmmsae.uncertainty.protocol import Range
@@ -263,7 +263,9 @@ def test_draws_by_inversion_are_scipys_quantiles():
 )
 def test_area_totals_have_the_wanted_moments(family, variance):
     uniform = np.random.default_rng(0).random(200_000)
-    totals = draw_total(Family(family, "log"), uniform, 10, np.full(len(uniform), 4.2), np.full(len(uniform), variance))
+    totals = as_family(family, "log").draw_total(
+        uniform, 10, np.full(len(uniform), 4.2), np.full(len(uniform), variance)
+    )
     assert_allclose([totals.mean(), totals.var()], [4.2, variance], rtol=0.015)
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from glmmsae.area_level.structures.structure import AreaSample, Posterior, Structure
 from glmmsae.area_level.structures.targets import Moments, Target
 from glmmsae.engines.intercept.engine import InterceptFits, InterceptLikelihood
-from glmmsae.families.family import Family
+from glmmsae.families.binomial import Binomial
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Floats, Ints
@@ -46,7 +46,7 @@ class Shares(Structure):
     def _maximise(self, y: Floats, start: Floats, **options: Any) -> InterceptFits:
         rows = self.sampled
         likelihood = InterceptLikelihood(
-            Family("binomial", "logit"), np.arange(rows.sum() + 1), _FIT_NODES, self.method == "adjusted"
+            Binomial("logit"), np.arange(rows.sum() + 1), _FIT_NODES, self.method == "adjusted"
         )
         data = self.columns[None, :, rows], y[:, rows], self.precisions[None, rows], self.offset[None, rows]
         return likelihood.maximise(*data, start, **options)

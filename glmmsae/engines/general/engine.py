@@ -8,20 +8,20 @@ import numpy as np
 
 from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
 from glmmsae.engines.general.blocks import Layout
-from glmmsae.engines.general.laplace import OBSERVED, WEIGHT, GeneralisedLikelihood
+from glmmsae.engines.general.laplace import GeneralisedLikelihood
 from glmmsae.engines.general.linear import Evaluation, LinearLikelihood
 from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Inputs, Solution, pack, unpack
 from glmmsae.engines.intercept.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.engines.response import Response
 from glmmsae.engines.starts import first_guess, no_valid_start
 from glmmsae.errors import InputError
+from glmmsae.families.row_terms import OBSERVED, WEIGHT
 from glmmsae.numerics.linear_algebra import lower_root, positive_inverse
 from glmmsae.numerics.optimise import Minimum, minimise
 from glmmsae.runtime.arrays import Floats
 
 Likelihood = LinearLikelihood | GeneralisedLikelihood
 
-LARGEST_SIZE = 1e7  # beyond it a negative binomial is a Poisson
 RESTART_ROWS = 5_000
 WEAK_ERRORS = 1.8  # a standard deviation within this many errors of zero calls for restarts
 
@@ -56,11 +56,10 @@ class _Search:
         return [basis @ factor for basis, factor in zip(self.bases, unpack(x[self.theta], self.widths), strict=True)]
 
     def dispersion(self, x: Floats) -> float:
-        if not self.free_dispersion:
-            return self.inputs.family.fixed_size or 1.0
-        return float(
-            np.exp(min(x[-1], np.log(LARGEST_SIZE) if self.inputs.family.name == "negative_binomial" else 600))
-        )
+        family = self.inputs.family
+        if family.dispersion is None or not self.free_dispersion:
+            return family.held_dispersion
+        return float(np.exp(min(x[-1], family.dispersion.largest_log)))
 
     def point(self, beta: Floats, whitened: Sequence[Floats], dispersion: float) -> Floats:
         self.beta = beta

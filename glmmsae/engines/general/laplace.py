@@ -10,13 +10,11 @@ from glmmsae.engines.general.blocks import Cholesky, Layout
 from glmmsae.engines.general.linear import Evaluation
 from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.response import Response
-from glmmsae.families.row_terms import all_row_terms
+from glmmsae.families.row_terms import LOGLIK, OBSERVED, SCORE, WEIGHT, WEIGHT_SLOPE, all_row_terms
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.numerics.quadrature import product_rule
 from glmmsae.runtime.arrays import Floats
 
-LOGLIK, SCORE, OBSERVED, WEIGHT, WEIGHT_SLOPE = range(5)
-_CANONICAL = {("binomial", "logit"), ("poisson", "log")}
 _DISPERSION_STEP = 1e-4
 
 
@@ -54,15 +52,9 @@ class GeneralisedLikelihood:
         self.inputs, self.layout, self.response, self.family = inputs, layout, response, inputs.family
         self.X = inputs.X @ inputs.basis
         self.u = np.zeros(layout.size)
-        family = self.family
-        self.weight_is_observed = (family.name, family.link) in _CANONICAL or family.has_scale
 
     def rows(self, eta: Floats, dispersion: float) -> tuple[float, Floats]:
-        out = np.empty((5, len(eta)))
-        response, family = self.response, self.family
-        return all_row_terms(
-            family.code, family.link_code, response.y, response.weights, eta, float(dispersion), out
-        ), out
+        return all_row_terms(self.family, self.response.y, self.response.weights, eta, dispersion)
 
     def mode(self, beta: Floats, Z: Floats, dispersion: float, free_beta: bool = False) -> Mode | None:
         """The mode in u; with `free_beta`, in the coefficients too."""
@@ -122,9 +114,9 @@ class GeneralisedLikelihood:
         return weighted @ self.X - crossed @ carried.T, carried
 
     def laplace_matrix(self, Z: Floats, mode: Mode) -> Cholesky | None:
-        return (
-            mode.newton if self.weight_is_observed else self.layout.factorise(Z, mode.rows[WEIGHT], self.layout.cells)
-        )
+        if self.family.laplace_uses_observed:
+            return mode.newton
+        return self.layout.factorise(Z, mode.rows[WEIGHT], self.layout.cells)
 
     def _by_dispersion(self, eta: Floats, dispersion: float) -> Floats:
         """The rows' terms differentiated in log dispersion, at a fixed predictor."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.families.row_terms import BINOMIAL, LOG, LOGIT, POISSON, row_terms
+from glmmsae.families.row_terms import LOG_LINEAR, NOT_CANONICAL, canonical_form, row_terms
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.jit import add_multiple, assign, dot, exp_in_place, helper, vector_log
 
@@ -36,11 +36,12 @@ def open_area(family: int, link: int, dispersion: float, y: Floats, weights: Flo
         extreme += not abs(eta[j]) < _SAFE_EXPONENT
         weighted += weights[j] != 1.0
     route, size = ROW_BY_ROW, 0.0
-    if extreme == 0 and ((family == BINOMIAL and link == LOGIT) or (family == POISSON and link == LOG)):
+    form = canonical_form(family, link)
+    if extreme == 0 and form != NOT_CANONICAL:
         assign(odds, eta)
         exp_in_place(odds)
         size = dot(weights, odds)
-        route = POISSON_LOG if family == POISSON else BERNOULLI if weighted == 0 else BINOMIAL_LOGIT
+        route = POISSON_LOG if form == LOG_LINEAR else BERNOULLI if weighted == 0 else BINOMIAL_LOGIT
     return route, family, link, dispersion, y, weights, eta, odds, total, linear, size
 
 

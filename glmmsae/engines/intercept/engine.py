@@ -10,6 +10,7 @@ from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.intercept_kernels import fit_intercept_models
 from glmmsae.engines.response import Response
 from glmmsae.families.family import Family
+from glmmsae.families.row_terms import is_compiled, kernel_code
 from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, floats, sort_order
 
@@ -18,7 +19,9 @@ _ZERO_SD = 1e-4
 
 
 def has_intercept_kernel(family: Family) -> bool:
-    return family.name in ("binomial", "poisson") and family.accepts_any_predictor and family.link != "cauchit"
+    """The kernels have no dispersion, and their search for a mode needs a log-concave likelihood."""
+    is_log_concave = family.accepts_any_predictor and family.link != "cauchit"
+    return is_compiled(family) and family.dispersion is None and is_log_concave
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class InterceptLikelihood:
             converged=np.empty(n_fits, dtype=bool),
         )
         fit_intercept_models(
-            self.family.code,
+            kernel_code(self.family),
             self.family.link_code,
             self.adjusted,
             floats(columns),
@@ -105,11 +108,11 @@ class InterceptEngine:
     def _first_guess(self, response: Response) -> Floats:
         """The coefficients nearest to a constant predictor that gives the overall mean."""
         family, offset = self.inputs.family, self.offset[0]
-        total, exposure = response.y @ response.weights, response.weights.sum()
-        if family.name == "poisson":
+        if family.has_exposure:
+            total = response.y @ response.weights
             level = np.log(total + 0.1) - special.logsumexp(self.inputs.offset, b=response.weights)
         else:
-            level = float(family.link_object((total + 0.5) / (exposure + 1))) - offset.mean()
+            level = float(family.link_object(family.starting_mean(response.y, response.weights))) - offset.mean()
         return self.columns[0].mean(axis=1) * level
 
     def fit(self, response: Response, start: Solution | None = None) -> Solution:

@@ -11,6 +11,7 @@ import numpy as np
 from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.two_fold.nesting import Nest
 from glmmsae.engines.two_fold.two_fold_kernels import two_fold_deviances
+from glmmsae.families.row_terms import kernel_code
 from glmmsae.runtime.arrays import Floats, Ints, floats, ratio
 
 
@@ -53,7 +54,7 @@ class TwoFoldLaplace:
         values, gradients = np.empty(len(parameters)), np.empty(parameters.shape)
         longest = np.diff(nest.row_starts[nest.cluster_starts]).max()
         two_fold_deviances(
-            family.code,
+            kernel_code(family),
             family.link_code,
             floats(data.columns),
             self.y,

@@ -39,10 +39,10 @@ def list_parameters(model: MixedModel) -> list[Parameter]:
                 )
                 for b in range(a + 1, len(names))
             ]
-    if model.family.has_dispersion:
-        is_size, dispersion = model.family.name == "negative_binomial", model.solution.dispersion
+    meaning = model.family.dispersion
+    if meaning is not None and model.family.has_dispersion:
         found.append(
-            Parameter("size" if is_size else "sigma", "dispersion", dispersion if is_size else np.sqrt(dispersion))
+            Parameter(name=meaning.label, kind="dispersion", value=meaning.reported(model.solution.dispersion))
         )
     return found + [
         Parameter(name=name, kind="beta", value=model.solution.beta[j], term=0, columns=(j,))

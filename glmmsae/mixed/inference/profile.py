@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import optimize, special
 
-from glmmsae.engines.general.engine import LARGEST_SIZE, likelihood_of
+from glmmsae.engines.general.engine import likelihood_of
 from glmmsae.engines.inputs import effect_unit, pack, unpack
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.errors import ConvergenceWarning, warn
+from glmmsae.families.dispersion import Dispersion
 from glmmsae.mixed.inference.parameters import Parameter
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import scaled_factors
@@ -70,7 +71,14 @@ class _Profile:
             return (value - parameter.value) / self.beta_basis[parameter.columns[0], 0]
         if parameter.kind == "sd":
             return value / self.bases[parameter.term][parameter.columns[0], 0]
-        return value if parameter.kind == "cor" else np.log(value) * (1 if parameter.name == "size" else 2)
+        if parameter.kind == "cor":
+            return value
+        return self._dispersion.log_of_reported(value)
+
+    @property
+    def _dispersion(self) -> Dispersion:
+        assert self.model.family.dispersion is not None
+        return self.model.family.dispersion
 
     def _deviance(self, x: Floats) -> tuple[float, Floats]:
         model, given, x = self.model, x, x.copy()
@@ -132,7 +140,7 @@ class _Profile:
         for _ in range(12):
             outer = inner * np.exp(side * step) if parameter.kind == "dispersion" else inner + side * step
             outer = min(outer, end) if side > 0 else max(outer, end)
-            if parameter.name == "size" and outer > LARGEST_SIZE:
+            if parameter.kind == "dispersion" and self._coordinate(outer) > self._dispersion.largest_log:
                 break
             if self.signed_root(outer) > cutoff:
                 return optimize.brentq(

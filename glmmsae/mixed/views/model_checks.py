@@ -10,8 +10,6 @@ from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import scaled_factors
 from glmmsae.runtime.arrays import Floats, correlations
 
-_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6, "loglog": np.pi**2 / 6}
-
 
 def inflation_factors(design: Design, covariance: Floats) -> pd.Series:
     """Fox and Monette's (1992) generalised factor, from the coefficients' correlations."""
@@ -37,8 +35,8 @@ def _variances(model: MixedModel) -> tuple[float, dict[str, float], float]:
     relative = float(family.variance(mean, solution.dispersion) / mean**2) if family.link == "log" else np.nan
     if family.is_linear:
         residual = solution.dispersion * float(np.average(1 / response.weights, weights=mass))
-    elif family.name == "binomial" and family.link in _LATENT_VARIANCES:
-        residual = _LATENT_VARIANCES[family.link]
+    elif family.latent_variance is not None:
+        residual = family.latent_variance
     elif family.link == "log":
         residual = np.log1p(relative)
     else:

@@ -30,10 +30,9 @@ def _heading(model: MixedModel) -> list[str | Table]:
             if model.inputs.nagq == 1
             else f"Adaptive Gauss-Hermite Quadrature, nAGQ = {model.inputs.nagq}"
         )
-        size = f"(size = {model.solution.dispersion:.5g})" * (family.name == "negative_binomial")
         lines = [
             f"Generalized linear {mixed}model fit by {method}" + f" ({rule})" * bool(mixed),
-            f" Family: {family.name}{size}  ( {family.link} )",
+            f" Family: {family.description(model.solution.dispersion)}  ( {family.link} )",
         ]
     lines.append(f"Formula: {model.specification.formula}")
     if model.success is not None:

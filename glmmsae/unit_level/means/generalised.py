@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.families.inversion import draw_total
 from glmmsae.indicators import Indicator
 from glmmsae.numerics.quadrature import normal_grid
 from glmmsae.population.cells import Cells, Sums
@@ -135,7 +134,7 @@ class GeneralisedMeans(Predictor):
         units, family = self.population.units[:, None], self.sampler.family
         summed = summed * ratio(self.population.noise[:, None], units)
         return (
-            units * family.variance(ratio(total, units), dispersion) if family.name == "binomial" else summed
+            units * family.variance(ratio(total, units), dispersion) if family.has_trials else summed
         ) * self.population.finite
 
     def finish(self, context: _Context, sums: dict[str, Sums]) -> Predictions:
@@ -149,8 +148,8 @@ class GeneralisedMeans(Predictor):
                 variation = self._unit_variation(true_total, sums["truth"].variance, context.true_dispersion)
                 units = population.units[:, None]
                 grain = ratio(population.noise[:, None], units, 1.0)
-                true_total = grain * draw_total(
-                    self.sampler.family, context.uniforms, units / grain, true_total / grain, variation / grain**2
+                true_total = grain * self.sampler.family.draw_total(
+                    context.uniforms, units / grain, true_total / grain, variation / grain**2
                 )
             truth = ((context.observed + true_total) / divisors).T
         terms = []
@@ -161,9 +160,7 @@ class GeneralisedMeans(Predictor):
             form = self._about_zero if self.about_zero else self._about_posterior
             # A nearly separated fit has huge standard errors, but a share cannot be off by more than its range.
             largest = (
-                np.maximum(total, population.units[:, None] - total) ** 2
-                if self.sampler.family.name == "binomial"
-                else np.inf
+                np.maximum(total, population.units[:, None] - total) ** 2 if self.sampler.family.is_share else np.inf
             )
             terms = [
                 (np.minimum(part, largest) / divisors**2).T for part in form(context, sums[name], *moments[name], known)
@@ -211,11 +208,7 @@ class GeneralisedMeans(Predictor):
         taylor = naive + np.maximum(correction, -posterior_variance / 2)
 
         # Where the link is close to a log, the MSE is convex in the parameters, so their errors inflate its estimate.
-        rare = (
-            np.minimum(total, self.population.units[:, None] - total)
-            if self.sampler.family.name == "binomial"
-            else total
-        )
+        rare = np.minimum(total, self.population.units[:, None] - total) if self.sampler.family.is_share else total
         # The weight on the variance's error was set by simulation; it vanishes as the number of areas grows.
         convexity = np.clip(2 * ratio(slope, rare) - 1, 0, 1) ** 2
         taylor /= 1 + convexity * (ratio(g2, rare**2) + 2 * rest * variance_of_variance * variance / lifted)

@@ -15,16 +15,8 @@ from glmmsae.engines.intercept.area_kernels import (
     linear_predictor,
     open_area,
 )
-from glmmsae.families.row_terms import (
-    GAMMA,
-    GAUSSIAN,
-    INVERSE_GAUSSIAN,
-    LOG,
-    LOGIT,
-    NEGATIVE_BINOMIAL,
-    link_terms,
-    unit_variance,
-)
+from glmmsae.families.links import LOG, LOGIT, link_terms
+from glmmsae.families.row_terms import LOGISTIC, canonical_form, unit_terms
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.runtime.jit import dot, exp_in_place, fill, helper, kernel
 
@@ -146,6 +138,7 @@ def integrate_cells(
     starts: Ints,
     beta: Floats,
     dispersion: Floats,
+    variance_coefficients: Floats,
     first: Floats,
     step: Floats,
     pointers: Ints,
@@ -157,7 +150,10 @@ def integrate_cells(
     rows: Floats,
 ) -> None:
     """Adds up, over each area's units: the mean at each node, and the posterior means of the link's slope, of the
-    unit variance, and of the slope times X. All replicates use a chunk of cells while it is in the cache."""
+    unit variance, and of the slope times X. All replicates use a chunk of cells while it is in the cache.
+
+    `variance_coefficients` is (replicates, 3): those of 1, the mean and its square. It is empty for any other variance.
+    """
     n_replicates, p = beta.shape[1], beta.shape[2]
     for i in range(len(starts) - 1):
         for low in range(starts[i], starts[i + 1], CHUNK):
@@ -169,10 +165,15 @@ def integrate_cells(
                 linear_predictor(values, beta[i % len(beta), r], values[p], low, high, eta)
                 fill(slopes, 0.0)
                 variance = 0.0
-                if link == LOGIT:
+                variance_per_slope = 0.0
+                if canonical_form(family, link) == LOGISTIC:
+                    variance_per_slope = 1.0
                     _bounded_exp(eta)
                     _logit_nodes(eta, counts, first[i, r], step[i, r], weights[a:b], totals[a:b], slopes)
-                elif link == LOG and family != INVERSE_GAUSSIAN:
+                elif link == LOG and len(variance_coefficients) > 0:
+                    constant = variance_coefficients[r, 0]
+                    variance_per_slope = variance_coefficients[r, 1]  # the slope is the mean
+                    square = variance_coefficients[r, 2]
                     _bounded_exp(eta)
                     exposure, once, twice = dot(counts, eta), 0.0, 0.0
                     for k in range(a, b):
@@ -181,27 +182,21 @@ def integrate_cells(
                         once, twice = once + weights[k] * scale, twice + weights[k] * scale * scale
                     for j in range(len(eta)):
                         slopes[j] = counts[j] * eta[j] * once
-                        variance += counts[j] * noises[j] * (1.0 if family == GAUSSIAN else eta[j] * eta[j] * twice)
-                    variance *= (
-                        dispersion[r] if family in (GAMMA, GAUSSIAN) else (family == NEGATIVE_BINOMIAL) / dispersion[r]
-                    )
+                        variance += counts[j] * noises[j] * (constant + square * eta[j] * eta[j] * twice)
                 else:
                     for k in range(a, b):
                         for j in range(len(eta)):
-                            mean, rest, slope, _ = link_terms(link, eta[j] + first[i, r] + (k - a) * step[i, r])
+                            node = eta[j] + first[i, r] + (k - a) * step[i, r]
+                            mean, rest, slope, _ = link_terms(link, node)
+                            unit = unit_terms(family, link, mean, node, mean, rest, dispersion[r])  # at any y
                             totals[k] += counts[j] * mean
                             slopes[j] += weights[k] * counts[j] * slope
-                            variance += (
-                                weights[k] * counts[j] * noises[j] * unit_variance(family, mean, rest, dispersion[r])[0]
-                            )
+                            variance += weights[k] * counts[j] * noises[j] * unit.variance
                 slope_sum, noisy_sum = 0.0, 0.0
                 for j in range(len(slopes)):
                     slope_sum += slopes[j]
                     noisy_sum += slopes[j] * noises[j]
                 slope_sums[i, r] += slope_sum
-                # Under a canonical link, and for the Poisson part of a negative binomial, the variance is the slope.
-                variance_sums[i, r] += variance + (
-                    noisy_sum if link in (LOGIT, LOG) and GAUSSIAN < family < GAMMA else 0.0
-                )
+                variance_sums[i, r] += variance + variance_per_slope * noisy_sum
                 for c in range(gradients.shape[2]):
                     gradients[i, r, c] += dot(slopes, values[c, low:high])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmsae.families.family import Family
+from glmmsae.families.family import Family, QuadraticVariance
+from glmmsae.families.row_terms import kernel_code
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.population.cells import Cells, Task
 from glmmsae.population.sample import SortedSample
@@ -75,7 +76,7 @@ def posterior(
         )
         pointers, weights = np.zeros(m * n_replicates + 1, dtype=np.int64), np.empty(capacity)
         if kernels.posterior_rules(
-            family.code,
+            kernel_code(family),
             family.link_code,
             floats(columns),
             floats(y),
@@ -137,6 +138,14 @@ class Integral(Task):
         )
         return replace(self, rule=part, beta=self.beta if len(self.beta) == 1 else self.beta[low:high])
 
+    def _variance_coefficients(self) -> Floats:
+        """Of 1, the mean and its square, for each replicate. There are no rows if the variance is not a quadratic."""
+        quadratic = self.family.quadratic_variance(self.dispersion)
+        coefficients = np.empty((0 if quadratic is None else len(self.dispersion), len(QuadraticVariance._fields)))
+        for power, coefficient in enumerate(quadratic or ()):
+            coefficients[:, power] = coefficient
+        return coefficients
+
     def sums(self, cells: Cells) -> CellSums:
         rule, shape = self.rule, self.rule.first.shape
         sums = CellSums(
@@ -146,7 +155,7 @@ class Integral(Task):
             np.zeros((*shape, cells.p * self.with_gradient)),
         )
         kernels.integrate_cells(
-            self.family.code,
+            kernel_code(self.family),
             self.family.link_code,
             floats(cells.values),
             floats(cells.mass),
@@ -154,6 +163,7 @@ class Integral(Task):
             np.array(cells.starts),
             floats(self.beta),
             floats(self.dispersion),
+            self._variance_coefficients(),
             floats(rule.first),
             floats(rule.step),
             np.array(rule.pointers),

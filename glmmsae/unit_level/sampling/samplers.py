@@ -12,8 +12,6 @@ import numpy as np
 from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Effects, unpack
 from glmmsae.engines.transform_search import estimate_unknown
 from glmmsae.engines.weighted_fit import WeightedFit
-from glmmsae.errors import InputError
-from glmmsae.families.inversion import draw_response
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.sample import SortedSample, UnitSample
 from glmmsae.population.units import Population
@@ -117,14 +115,11 @@ class Sampler:
 
     def draw_responses(self, values: Floats, eta: Floats, uniforms: Floats) -> tuple[Floats, Floats]:
         """The response on the model's scale and on its own."""
-        survey, family, mean = self.survey, self.family, self.family.mean(eta)
-        if not family.accepts_any_predictor and not ((family.limits[0] <= mean) & (mean <= family.limits[1])).all():
-            raise InputError(
-                f"Under the {family.link} link a simulated effect gave an impossible {family.name} mean, so there can "
-                "be no bootstrap. Use another link, or mse=None with interval=None."
-            )
+        survey = self.survey
+        advice = ", so there can be no bootstrap. Use another link, or mse=None with interval=None."
+        mean = self.family.simulated_mean(eta, advice)
         if self.residuals.errors is None:
-            y = draw_response(family, uniforms, mean, survey.weights, survey.trials, values[:, DISPERSION, None])
+            y = self.family.draw(uniforms, mean, survey.weights, survey.trials, values[:, DISPERSION, None])
         else:
             y = mean + resampled(self.residuals.errors, uniforms) * np.sqrt(
                 values[:, DISPERSION, None] / survey.weights
@@ -158,10 +153,10 @@ class Sampler:
     def _not_constant(self, y: Floats) -> Floats:
         """Counts that are all zero, or trials that all succeed, are fitted as if half an event had gone the other
         way."""
-        if self.family.has_scale:
+        if not self.family.is_discrete:
             return y
         half = 0.5 / self.survey.weights.sum()
-        full = (y.min(axis=1) == 1) & (self.family.name == "binomial")
+        full = (y.min(axis=1) == 1) & self.family.is_share
         moves = half * ((y.max(axis=1) == 0) * 1.0 - full)
         return y + moves[:, None] if moves.any() else y
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from glmmsae.families.binomial import Binomial
 from glmmsae.families.family import Family
-from glmmsae.families.inversion import draw_total, gamma_quantile
+from glmmsae.families.inversion import gamma_quantile
 from glmmsae.indicators import Headcount, Indicator
 from glmmsae.numerics.quadrature import normal_grid
 from glmmsae.population.cells import PRECISION
@@ -87,7 +88,7 @@ class UnitLaw:
         else:
             mean = family.mean(centre)
         if not family.accepts_any_predictor:
-            mean = np.where((family.limits[0] <= mean) & (mean <= family.limits[1]) & np.isfinite(mean), mean, np.nan)
+            mean = np.where(family.is_valid_mean(mean) & np.isfinite(mean), mean, np.nan)
         return mean, family.variance(mean, dispersion)
 
     def draw_total(
@@ -98,11 +99,11 @@ class UnitLaw:
         units, mean, variance = ratio(units, grain), ratio(mean, grain), ratio(variance, grain**2)
         transform = self.scale(2)
         if not self.family.is_linear:
-            return grain * draw_total(self.family, uniform, units, mean, variance)
+            return grain * self.family.draw_total(uniform, units, mean, variance)
         if isinstance(indicator, Headcount) and indicator.exponent:
             return grain * gamma_quantile(1 - uniform, mean, variance)
         if isinstance(indicator, Headcount):
-            return grain * draw_total(Family("binomial", "logit"), 1 - uniform, units, mean, variance)
+            return grain * Binomial("logit").draw_total(1 - uniform, units, mean, variance)
         if isinstance(transform, BoxCox):
             return grain * (gamma_quantile(uniform, mean + units * transform.shift, variance) - units * transform.shift)
         return grain * (mean + special.ndtri(uniform) * np.sqrt(variance))
