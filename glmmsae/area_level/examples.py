@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from glmmsae.area_level.two_level.model import Columns, TwoLevelModel
+from glmmsae.area_level.structures.parameters import Parameters
+from glmmsae.area_level.structures.shares import FIT_NODES, engine_parameters
+from glmmsae.area_level.two_level.best_predictor import by_quadrature
+from glmmsae.area_level.two_level.model import OUT_OF_ITERATIONS, Columns, TwoLevelModel
 from glmmsae.engines.intercept.engine import InterceptLikelihood
 from glmmsae.errors import InputError, suggestion
 from glmmsae.families.binomial import Binomial
@@ -19,13 +22,19 @@ from glmmsae.families.inversion import binomial_quantile
 from glmmsae.numerics.linear_algebra import whitening
 from glmmsae.runtime.arrays import Floats
 
-_SMALLEST_SD = 1e-3
+# The searches start from a middling standard deviation of theta.
+_LOGIT_STARTING_SD = 0.7
+_LOG_STARTING_SD = 0.5
+_LARGEST_LOGIT_VARIANCE = 1e3  # past this the search has run off
+_SMALLEST_SD = 1e-3  # on the log scale; the score divides by it
+_LARGEST_SD = 10  # on the log scale; exp(theta) stays finite on the grid
+_TOLERANCE = 1e-11  # of the objective's relative change: near the quadrature's own error
 
 
 @dataclass(frozen=True)
 class _Normal:
-    mean: Floats
-    variance: Any
+    mean: Floats  # with the areas on its last axis
+    variance: Any  # one for all, or one for each area
 
     def ppf(self, uniform: Floats) -> Floats:
         return self.mean + np.sqrt(self.variance) * special.ndtri(uniform)
@@ -36,15 +45,16 @@ class _Normal:
 
 @dataclass(frozen=True)
 class _BinomialLogit:
-    trials: Floats
-    logit: Floats
+    trials: Floats  # of each area
+    logit: Floats  # of the chance, with the areas on its last axis
 
     def ppf(self, uniform: Floats) -> Floats:
         return binomial_quantile(uniform, self.trials, special.expit(self.logit))
 
     def logpmf(self, y: Floats) -> Floats:
-        ways = -np.log1p(self.trials) - special.betaln(y + 1, self.trials - y + 1)
-        return ways + y * self.logit - self.trials * np.logaddexp(0, self.logit)
+        """The number of ways to choose y of n is 1 / ((n + 1) B(y + 1, n - y + 1))."""
+        log_ways = -np.log1p(self.trials) - special.betaln(y + 1, self.trials - y + 1)
+        return log_ways + y * self.logit - self.trials * np.logaddexp(0, self.logit)
 
 
 def _numbers(data: Columns, name: str) -> Floats:
@@ -59,28 +69,35 @@ def _numbers(data: Columns, name: str) -> Floats:
 class _Regression:
     """theta is normal about a linear predictor. The parameters are the coefficients, then the variance."""
 
-    column: str
-    covariates: tuple[str, ...]
+    column: str  # of the data: the trials, or the sampling variances
+    covariates: tuple[str, ...]  # the names of their columns
 
     def matrix(self, data: Columns) -> Floats:
-        X = np.column_stack(
-            [np.ones(len(_numbers(data, self.column))), *(_numbers(data, name) for name in self.covariates)]
-        )
+        """X: areas by coefficients."""
+        intercept = np.ones(len(_numbers(data, self.column)))
+        X = np.column_stack([intercept, *(_numbers(data, name) for name in self.covariates)])
         if not np.isfinite(X).all():
             raise InputError("The covariates have missing or infinite values.")
         return X
 
     def linking(self, parameters: Floats, data: Columns) -> _Normal:
-        return _Normal(self.matrix(data) @ parameters[:-1], parameters[-1])
+        beta, variance = Parameters.unpack(parameters)
+        return _Normal(self.matrix(data) @ beta, variance.item())
 
     def model(self: Any, **options: Any) -> TwoLevelModel:
-        names = ["(Intercept)", *self.covariates, "variance"]
-        bounds = [-np.inf] * (len(names) - 1) + [0.0]
-        own = {"estimator": self.estimator, "direct": self.direct, "names": names, "lower_bounds": bounds}
+        coefficients = ["(Intercept)", *self.covariates]
+        own = {
+            "estimator": self.estimator,
+            "direct": self.direct,
+            "names": [*coefficients, "variance"],
+            "lower_bounds": [-np.inf] * len(coefficients) + [0.0],
+        }
         return TwoLevelModel(self.sampling, self.linking, **own | options)
 
 
 class _LogitNormal(_Regression):
+    """y is binomial, with the chance expit(theta)."""
+
     def sampling(self, theta: Floats, data: Columns) -> _BinomialLogit:
         return _BinomialLogit(np.nan_to_num(_numbers(data, self.column)), theta)
 
@@ -88,18 +105,31 @@ class _LogitNormal(_Regression):
         return y / np.maximum(_numbers(data, self.column), 1)
 
     def estimator(self, y: Floats, data: Columns) -> Floats:
-        X, trials = self.matrix(data), _numbers(data, self.column)
+        """Maximum likelihood, as a GLMM in which each row is an area. The values are missing if it fails."""
+        X = self.matrix(data)
+        trials = _numbers(data, self.column)
         if not ((y >= 0) & (y <= trials) & (y == np.rint(y)) & (trials > 0)).all():
             raise InputError(f"y must be whole counts between 0 and {self.column!r}, which must be positive.")
         basis = whitening(X)
-        likelihood = InterceptLikelihood(Binomial("logit"), np.arange(len(y) + 1), 15, False)
-        start = np.append(np.zeros(X.shape[1]), 0.7)[None]
-        fits = likelihood.maximise((X @ basis).T[None], (y / trials)[None], trials[None], np.zeros((1, len(y))), start)
-        found = np.append(basis @ fits.parameters[0, :-1], fits.parameters[0, -1] ** 2)
-        return found if fits.converged[0] and found[-1] < 1e3 else found * np.nan
+        first_rows = np.arange(len(y) + 1)
+        likelihood = InterceptLikelihood(Binomial("logit"), first_rows, FIT_NODES, adjusted=False)
+        fits = likelihood.maximise(
+            columns=(X @ basis).T[None],
+            y=(y / trials)[None],
+            weights=trials[None],
+            offset=np.zeros((1, len(y))),
+            start=np.append(np.zeros(len(basis)), _LOGIT_STARTING_SD)[None],
+        )
+        whitened_beta, variance = engine_parameters(fits.parameters.ravel())
+        found = Parameters(beta=basis @ whitened_beta, variance=variance).pack()
+        if fits.converged.item() and variance.item() < _LARGEST_LOGIT_VARIANCE:
+            return found
+        return np.full(len(found), np.nan)
 
 
 class _LogNormal(_Regression):
+    """y is normal about exp(theta), with a known variance."""
+
     def sampling(self, theta: Floats, data: Columns) -> _Normal:
         return _Normal(np.exp(theta), np.nan_to_num(_numbers(data, self.column), nan=1.0))
 
@@ -107,26 +137,46 @@ class _LogNormal(_Regression):
         return y
 
     def estimator(self, y: Floats, data: Columns) -> Floats:
-        """Maximum likelihood. The score follows from the posterior mean and variance of theta."""
-        X, variance = self.matrix(data), _numbers(data, self.column)
-        if not (variance > 0).all():
+        """Maximum likelihood, over the whitened coefficients and the sd. The values are missing if it fails."""
+        X = self.matrix(data)
+        sampling_variances = _numbers(data, self.column)
+        if not (sampling_variances > 0).all():
             raise InputError(f"The sampling variances in {self.column!r} must be positive.")
         basis = whitening(X)
-        X = X @ basis
-        model = TwoLevelModel(
-            self.sampling, lambda values, _: _Normal(X @ values[:-1], values[-1] ** 2), self.estimator
+        whitened = X @ basis
+        # The mean of y may be negative, so the start is at least its standard error.
+        level = np.log(max(y.mean(), np.sqrt(sampling_variances.mean() / len(y))))
+        fit = optimize.minimize(
+            self._objective,
+            np.append(whitened.mean(axis=0) * level, _LOG_STARTING_SD),
+            args=(y, whitened, data),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(None, None)] * len(basis) + [(_SMALLEST_SD, _LARGEST_SD)],
+            options={"ftol": _TOLERANCE},
         )
+        whitened_beta, sd = Parameters.unpack(fit.x)
+        is_at_bound = sd <= 2 * _SMALLEST_SD
+        found = Parameters(beta=basis @ whitened_beta, variance=np.where(is_at_bound, 0.0, sd**2)).pack()
+        if np.isfinite(fit.fun) and fit.status != OUT_OF_ITERATIONS:
+            return found
+        return np.full(len(found), np.nan)
 
-        def objective(values: Floats) -> tuple[float, Floats]:
-            found, sd = model.by_quadrature(y, values, data), values[-1]
-            z = (found.mean - X @ values[:-1]) / sd
-            return -found.log_marginal.sum(), -np.append(z @ X, (z**2 + found.variance / sd**2 - 1).sum()) / sd
+    def _objective(self, values: Floats, y: Floats, X: Floats, data: Columns) -> tuple[float, Floats]:
+        """Minus the log-likelihood, and its gradient.
 
-        level = np.log(max(y.mean(), np.sqrt(variance.mean() / len(y))))
-        start, bounds = np.append(X.mean(axis=0) * level, 0.5), [(None, None)] * X.shape[1] + [(_SMALLEST_SD, 10)]
-        fit = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-11})
-        found = np.append(basis @ fit.x[:-1], fit.x[-1] ** 2 * (fit.x[-1] > 2 * _SMALLEST_SD))
-        return found if np.isfinite(fit.fun) and fit.status != 1 else found * np.nan
+        The score is the posterior mean of the prior's. With z = (theta - x'beta) / sd, that is the sum of x E z / sd
+        for beta, and of (E z^2 - 1) / sd for the standard deviation.
+        """
+        beta, (sd,) = Parameters.unpack(values)
+        eta = X @ beta
+        posterior = by_quadrature(
+            y, linking=_Normal(eta, sd**2), sampling=lambda theta: self.sampling(theta, data), target=np.asarray
+        )
+        mean_z = (posterior.mean - eta) / sd
+        mean_square_z = mean_z**2 + posterior.variance / sd**2
+        score = np.append(mean_z @ X, (mean_square_z - 1).sum()) / sd
+        return -posterior.log_marginal.sum(), -score
 
 
 def binomial_logit_normal(trials: str, covariates: Sequence[str] = (), **options: Any) -> TwoLevelModel:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glmmsae.area_level.fay_herriot.results import FayHerriotResults
-from glmmsae.area_level.space_time.neighbours import morans_i, read_links, weight_matrix
+from glmmsae.area_level.space_time.moran import morans_i
+from glmmsae.area_level.space_time.neighbours import read_links, weight_matrix
 from glmmsae.areas.agreement import brown_tests, mse_checks
 from glmmsae.areas.findings import Findings
 from glmmsae.errors import GlmmsaeWarning, InputError, muted

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from glmmsae.area_level.fay_herriot.problem import set_up_fay_herriot
 from glmmsae.area_level.fay_herriot.results import FayHerriotResults
+from glmmsae.area_level.fay_herriot.set_up import set_up_fay_herriot
 from glmmsae.area_level.two_level.model import TwoLevelResults
 from glmmsae.area_level.two_level.problem import set_up_two_level
 from glmmsae.areas.agreement import warn_of_misfit

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from scipy import integrate, optimize, sparse, special, stats
 
 import glmmsae as gs
-from glmmsae.area_level.space_time import correlated, spatial_mse
+from glmmsae.area_level.space_time import search, spatial_mse
 
 R = json.loads((REFERENCE / "sae_emdi.json").read_text())
 SPATIAL, PANEL, PAIRS = (reference(name) for name in ("spatial", "panel", "neighbours"))
@@ -205,11 +205,11 @@ def test_the_shortcuts_for_large_maps_change_nothing(monkeypatch):
     data["y"] = generator.normal(data["x"] + u, 0.3**0.5)
     model = spatial(data, W)
     quick = gs.small_area(model, mse="calibrated", interval=None, replicates=12)
-    assert next(iter(model.model.structure.surroundings.values())).stencil is not None
+    assert model.model.structure.interpolation is not None
     probed = values(gs.small_area(model, interval=None), "mse")
     monkeypatch.setattr(spatial_mse, "_FEWEST_PROBES", 10_000)
     assert_allclose(probed, values(gs.small_area(model, interval=None), "mse"), rtol=1e-4)
-    monkeypatch.setattr(correlated, "_MANY_AREAS", 10_000)
+    monkeypatch.setattr(search, "_MANY_AREAS", 10_000)
     assert_allclose(
         values(quick, "mse"),
         values(gs.small_area(spatial(data, W), mse="calibrated", interval=None, replicates=12), "mse"),

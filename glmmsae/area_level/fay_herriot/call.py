@@ -1,4 +1,4 @@
-"""`fay_herriot`."""
+"""The function `fay_herriot`, and the one that opens a stored fit."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -6,15 +6,10 @@ from typing import Any, Literal
 from glmmsae.area_level.fay_herriot.model import FayHerriotModel
 from glmmsae.area_level.fay_herriot.results import FayHerriotResults, fitted
 from glmmsae.arguments import Column, Data, Neighbours, TransformName
-from glmmsae.errors import (
-    GlmmsaeWarning,
-    muted,
-)
+from glmmsae.errors import GlmmsaeWarning, muted
 from glmmsae.io.frames import as_frame
 from glmmsae.io.labels import taken_literally
 from glmmsae.transforms import Transform
-
-_UNSAMPLED = "mark the area unsampled by a missing response"
 
 
 class _Default(str):
@@ -101,10 +96,8 @@ def fay_herriot(
 
 
 def restore(state: dict[str, Any]) -> FayHerriotResults:
-    with (
-        muted(GlmmsaeWarning),
-        taken_literally(state.get("literal", True)),
-    ):  # they were given when the model was fitted
+    """Builds the model again, without the warnings that were given when it was fitted. Older states lack some keys."""
+    with muted(GlmmsaeWarning), taken_literally(state.get("literal", True)):
         model = FayHerriotModel(state["call"], state["data"], restored=True)
     model.warnings = state.get("warnings", ())
     return FayHerriotResults(model, state["beta"], state["t"], state.get("steps"))

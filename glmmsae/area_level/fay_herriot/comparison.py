@@ -1,4 +1,4 @@
-"""anova, drop1 and step for area-level fits."""
+"""anova, drop1 and step for area-level fits. A `fit` is a `FayHerriotResults`, which imports this."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,33 +12,51 @@ from glmmsae.formula.design import build_design
 from glmmsae.formula.terms import Term, term_label
 from glmmsae.mixed.inference.comparison import droppable, ratio_table, term_tests, wald_drop1
 from glmmsae.mixed.inference.stepwise import TermFit, plan_search, run_search
+from glmmsae.runtime.arrays import Floats
+
+_SAME_DATA = 1e-9  # the relative difference that rounding may leave between two fits' data
 
 
 def _by_likelihood(fit: Any, formula: str | None = None) -> Any:
-    """Only the full likelihood's maxima can be compared across covariates."""
+    """The fit by ML, with another formula if one is given. Only those maxima can be compared across covariates."""
     if formula is None and fit.method == "ml":
         return fit
     with muted(GlmmsaeWarning):
-        return fit.update(formula, **({"method": "ml"} if fit.model.structure.has_likelihood else {}))
+        if fit.model.structure.has_likelihood:
+            return fit.update(formula, method="ml")
+        return fit.update(formula)
+
+
+def _sorted_data(fit: Any) -> Floats:
+    """The direct estimates and the sampling variances, free of the rows' order."""
+    model = fit.model
+    return np.sort([model.direct[model.sampled], model.variances[model.sampled]])
+
+
+def _have_same_data(fit: Any, other: Any) -> bool:
+    if fit.nobs != other.nobs or fit.model.transform != other.model.transform:
+        return False
+    return np.allclose(_sorted_data(other), _sorted_data(fit), rtol=_SAME_DATA, atol=0)
 
 
 def anova(fits: Sequence[Any], kind: Any) -> pd.DataFrame:
-    if len(fits) == 1:
-        return term_tests(fits[0].model.design, fits[0]._beta, fits[0]._covariance, kind, 1.0, None)
+    """Wald tests of one fit's terms, or likelihood-ratio tests between several fits."""
+    first, *others = fits
+    if not others:
+        return term_tests(first.model.design, first._beta, first._covariance, kind, 1.0, None)
     if kind is not None:
         raise InputError("type= is for the terms of one fit, not for comparing fits.")
     if not all(fit.model.structure.has_likelihood for fit in fits):
         raise InputError("A model with covariate_variance has no likelihood. Use anova() or drop1() of the larger fit.")
-    data = [np.sort(np.array([fit.model.direct, fit.model.variances])[:, fit.model.sampled]) for fit in fits]
-    if any(own.shape != data[0].shape or not np.allclose(own, data[0], rtol=1e-9, atol=0) for own in data) or (
-        len({fit.model.transform for fit in fits}) > 1
-    ):
+    if not all(_have_same_data(first, other) for other in others):
         raise InputError("The models must have the same areas, response, sampling variances and transform.")
-    fits = sorted(map(_by_likelihood, fits), key=lambda fit: len(fit._values))
-    return ratio_table([fit.formula for fit in fits], [(len(fit._values), fit.aic, fit.bic, fit.llf) for fit in fits])
+    by_size = sorted(map(_by_likelihood, fits), key=lambda fit: fit._n_parameters)
+    criteria = [(fit._n_parameters, fit.aic, fit.bic, fit.llf) for fit in by_size]
+    return ratio_table([fit.formula for fit in by_size], criteria)
 
 
 def drop1(fit: Any) -> pd.DataFrame:
+    """Twice the fall in the log-likelihood without each term, as a chi-square; or, with no likelihood, Wald tests."""
     design = fit.model.design
     if not fit.model.structure.has_likelihood:
         return wald_drop1(design, fit._beta, fit._covariance)
@@ -46,12 +64,15 @@ def drop1(fit: Any) -> pd.DataFrame:
     rows = {"<none>": (np.nan, full.aic, np.nan, np.nan)}
     for term in droppable(design.formula.fixed.terms):
         reduced = _by_likelihood(full, f". ~ . - {term_label(term)}")
-        dof, statistic = len(full._values) - len(reduced._values), max(2 * (full.llf - reduced.llf), 0.0)
-        rows[term_label(term)] = (dof, reduced.aic, statistic, special.chdtrc(dof or np.nan, statistic))
+        dof = full._n_parameters - reduced._n_parameters
+        statistic = max(2 * (full.llf - reduced.llf), 0.0)
+        p_value = special.chdtrc(dof, statistic) if dof else np.nan
+        rows[term_label(term)] = (dof, reduced.aic, statistic, p_value)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["npar", "AIC", "LRT", "Pr(Chi)"])
 
 
 def step(fit: Any, criterion: str, direction: str, scope: Any) -> tuple[str, pd.DataFrame]:
+    """The chosen formula, and the steps that led to it."""
     search = plan_search(fit.model.design.formula, criterion, direction, scope)
     for term in set(search.formula.fixed.terms) - set(search.start):  # a fault in the scope is the user's to hear of
         with muted(GlmmsaeWarning):

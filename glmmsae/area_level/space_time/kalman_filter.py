@@ -1,7 +1,16 @@
-"""Solves with the covariance of a panel: an effect of each area, plus an AR(1) effect of each period within it.
+"""Solves with the covariance of a panel: an effect u of each area, plus an AR(1) effect v of each period within it.
 
-A Kalman filter removes the periods' effects, which leaves one equation for each area. Without periods it only weights
-the rows. Arrays are periods by parameter sets by columns by areas.
+The covariance of y is V = Z (A C^-1) Z' + R, where Z gives each row its area's effect and R is the covariance of
+v + e. R has one block for each area, which a Kalman filter over the periods turns into independent innovations:
+
+    a' R^-1 b = sum over periods of weight * innovation(a) * innovation(b).
+
+That leaves one equation for each area. With J = Z' R^-1 Z and M = (C / A + J)^-1, Woodbury's identity gives
+
+    V^-1 = R^-1 - R^-1 Z M Z' R^-1.
+
+Without periods v is zero, and the filter only weights the rows. A cell without data has a precision 1 / D of zero.
+Arrays are periods by parameter sets by columns by areas, unless a docstring says otherwise.
 """
 
 from functools import cached_property
@@ -9,69 +18,106 @@ from functools import cached_property
 import numpy as np
 
 from glmmsae.area_level.space_time.area_effects import AreaPosterior, Autoregression
+from glmmsae.area_level.space_time.parameters import SpaceTime
 from glmmsae.runtime.arrays import Floats, Ints
 
 
-class Covariance:
-    """`parameters` has the columns area variance, rho, time variance and time rho. `precisions` is periods by areas."""
+def _carried_shares(time_rho: Floats, lags: Ints) -> Floats:
+    """c = phi^lag: the share of each period's effect that lasts to the next. Nothing follows the last period."""
+    carry = np.zeros((len(lags) + 1, len(time_rho)))
+    carry[: len(lags)] = (time_rho[:, None] ** lags).T
+    return carry[:, :, None, None]
 
-    def __init__(self, parameters: Floats, precisions: Floats, lags: Ints, prior: Autoregression | None) -> None:
-        variance, rho, innovation, time_rho = parameters.T
-        stationary = (innovation / (1 - time_rho**2))[:, None, None]
-        self.carry = np.append(time_rho[:, None] ** lags, 0 * time_rho[:, None], axis=1).T[:, :, None, None]
-        self.predicted = np.empty((len(precisions), len(parameters), 1, precisions.shape[1]))
-        state = stationary
-        for t, precision in enumerate(precisions):
-            self.predicted[t] = state
-            state = stationary + self.carry[t] ** 2 * (state / (1 + precision * state) - stationary)
-        self.rest = 1 / (1 + precisions[:, None, None] * self.predicted)
-        self.weights = precisions[:, None, None] * self.rest
-        self.ones = self._innovations(np.ones((len(precisions), 1, 1, 1)))
-        self.information = (self.weights * self.ones**2).sum(axis=0)[:, 0]
-        self.areas = AreaPosterior(prior, variance, rho, self.information)
+
+def _predicted_variances(stationary_variance: Floats, carry: Floats, precisions: Floats) -> Floats:
+    """P: the variance of a period's effect, given the area's earlier periods.
+
+    It starts at S. The period's own data lower it to F = P / (1 + P / D), and the next is c^2 F + (1 - c^2) S.
+    """
+    n_periods, n_areas = precisions.shape
+    stationary = stationary_variance[:, None, None]
+    predicted = np.empty((n_periods, len(stationary), 1, n_areas))
+    variance = stationary
+    for period, precision in enumerate(precisions):
+        predicted[period] = variance
+        filtered = variance / (1 + precision * variance)
+        variance = stationary + carry[period] ** 2 * (filtered - stationary)
+    return predicted
+
+
+class PanelCovariance:
+    """V for a batch of parameters. `precisions` is periods by areas, and `lags` has the steps between periods."""
+
+    def __init__(self, parameters: SpaceTime, precisions: Floats, lags: Ints, prior: Autoregression | None) -> None:
+        self._carry = _carried_shares(parameters.time_rho, lags)
+        self._predicted = _predicted_variances(parameters.stationary_variance, self._carry, precisions)
+        cell_precisions = precisions[:, None, None]
+        self._noise_share = 1 / (1 + cell_precisions * self._predicted)  # D / (P + D), of an innovation's variance
+        self._weights = cell_precisions * self._noise_share  # 1 / (P + D)
+        self._ones = self._innovations(np.ones((len(precisions), 1, 1, 1)))  # of Z's columns
+        self.information = (self._weights * self._ones**2).sum(axis=0).squeeze(axis=1)  # J: sets by areas
+        self._areas = AreaPosterior(prior, parameters.area_variance, parameters.rho, self.information)
 
     @cached_property
     def log_determinant(self) -> Floats:
-        """Less that of the sampling variances."""
-        return self.areas.log_determinant - np.log(self.rest).sum(axis=(0, 2, 3))
+        """log |V| - sum log D, for each set. The periods' part is log |R| = sum log(P + D)."""
+        return self._areas.log_determinant - np.log(self._noise_share).sum(axis=(0, 2, 3))
 
     def _innovations(self, columns: Floats) -> Floats:
-        found, state = np.empty(np.broadcast_shapes(columns.shape, self.rest.shape)), 0.0
-        for t, own in enumerate(columns):
-            np.subtract(own, state, out=found[t])
-            if t + 1 < len(columns):
-                state = self.carry[t] * (own - self.rest[t] * found[t])
-        return found
+        """Each value less its prediction from the area's earlier periods.
 
-    def _less_areas(self, columns: Floats) -> tuple[Floats, Floats, Floats]:
-        """The innovations, the same after the areas' predicted effects are taken off, and those effects."""
-        innovations = self._innovations(columns)
-        effects = self.areas.times((self.weights * self.ones * innovations).sum(axis=0))
-        return innovations, innovations - self.ones * effects, effects
+        The filtered effect is the value less the noise's share of its innovation, and c times that predicts the next.
+        """
+        innovations = np.empty(np.broadcast_shapes(columns.shape, self._noise_share.shape))
+        prediction = 0.0
+        for period, values in enumerate(columns):
+            np.subtract(values, prediction, out=innovations[period])
+            if period + 1 < len(columns):
+                prediction = self._carry[period] * (values - self._noise_share[period] * innovations[period])
+        return innovations
+
+    def _less_area_effects(self, innovations: Floats) -> Floats:
+        """From the innovations of a, those of a - Z u, where u = M Z' R^-1 a is the areas' predicted effects."""
+        scores = (self._weights * self._ones * innovations).sum(axis=0)
+        return innovations - self._ones * self._areas.times(scores)
 
     def cross_products(self, columns: Floats) -> Floats:
-        """Z' V^-1 Z."""
-        innovations, rest, _ = self._less_areas(columns)
-        found = ((self.weights * rest) @ innovations.swapaxes(2, 3)).sum(axis=0)
-        return (found + found.swapaxes(1, 2)) / 2
+        """a' V^-1 b = (a - Z u)' R^-1 b for each pair of columns: sets by columns by columns."""
+        innovations = self._innovations(columns)
+        weighted = self._weights * self._less_area_effects(innovations)
+        products = (weighted @ innovations.swapaxes(2, 3)).sum(axis=0)
+        return (products + products.swapaxes(1, 2)) / 2
 
-    def _unexplained(self, innovations: Floats) -> Floats:
-        """The columns less their smoothed period effects (de Jong 1989)."""
-        found, later = np.empty(innovations.shape), 0.0
-        for t in reversed(range(len(found))):
-            later = self.weights[t] * innovations[t] + self.carry[t] * self.rest[t] * later
-            found[t] = innovations[t] - self.predicted[t] * later
-        return found
+    def _less_period_effects(self, innovations: Floats) -> Floats:
+        """From the innovations of a, a less its smoothed period effects (de Jong 1989).
+
+        Going back in time, r = weight * innovation + c * noise share * (the next period's r). The smoothed effect is
+        the prediction plus P r.
+        """
+        remainders = np.empty(innovations.shape)
+        score = 0.0
+        for period in reversed(range(len(innovations))):
+            passed_back = self._carry[period] * self._noise_share[period]
+            score = self._weights[period] * innovations[period] + passed_back * score
+            remainders[period] = innovations[period] - self._predicted[period] * score
+        return remainders
 
     def unexplained(self, columns: Floats) -> Floats:
-        """The columns less their best linear prediction."""
-        return self._unexplained(self._less_areas(columns)[1])
+        """The columns less the best linear prediction of both effects from them."""
+        return self._less_period_effects(self._less_area_effects(self._innovations(columns)))
 
     @cached_property
     def variances(self) -> Floats:
-        """Of the sum of both effects, given the data."""
-        found, later = self._unexplained(self.ones) ** 2 * self.areas.variances()[:, None], 0.0
-        for t in reversed(range(len(found))):
-            later = self.weights[t] + (self.carry[t] * self.rest[t]) ** 2 * later
-            found[t] += self.predicted[t] * np.maximum(1 - self.predicted[t] * later, 0)
-        return found
+        """g1 = Var(u + v | y), as one column.
+
+        Given u, the variance of v is P (1 - P N), where N = weight + (c * noise share)^2 * (the next period's N). An
+        error in u adds its own variance, times the square of the share of it that the smoothed v does not make up for.
+        """
+        variances = self._less_period_effects(self._ones) ** 2 * self._areas.variances()[:, None]
+        score_variance = 0.0
+        for period in reversed(range(len(variances))):
+            passed_back = self._carry[period] * self._noise_share[period]
+            score_variance = self._weights[period] + passed_back**2 * score_variance
+            predicted = self._predicted[period]
+            variances[period] += predicted * np.maximum(1 - predicted * score_variance, 0)
+        return variances

@@ -1,149 +1,129 @@
-"""Independent normal area effects: Fay and Herriot's model, and Ybarra and Lohr's with noisy covariates."""
+"""Fay and Herriot's model: independent normal area effects."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from glmmsae.area_level.structures import formulas
-from glmmsae.area_level.structures.estimation import AreaRegression
-from glmmsae.area_level.structures.structure import AreaSample, Posterior, Structure
+from glmmsae.area_level.structures.estimation import AreaRegression, EstimationErrors
+from glmmsae.area_level.structures.parameters import Parameters
+from glmmsae.area_level.structures.structure import (
+    LEAST_SPREAD,
+    AreaData,
+    AreaSample,
+    Posterior,
+    Residuals,
+    Structure,
+)
+from glmmsae.area_level.structures.targets import Moments, Target
 from glmmsae.engines.intercept.variance_search import Regression
-from glmmsae.numerics.linear_algebra import positive_inverse
-from glmmsae.runtime.arrays import Floats, floats, ratio
+from glmmsae.runtime.arrays import Floats, Ints, floats
 from glmmsae.runtime.random_streams import uniforms
 from glmmsae.uncertainty.distributions import Quantiles
-from glmmsae.uncertainty.protocol import Estimates, Streams, rows_of
+from glmmsae.uncertainty.protocol import Estimates, Streams, guarded_variance
 
 
-def estimates_of(found: Regression) -> Estimates:
-    return Estimates(np.column_stack([found.beta, found.t]), found.failed, found.t == 0)
+@dataclass(frozen=True, kw_only=True)
+class ShrunkenPosterior(Posterior):
+    """It keeps what the closed forms of the MSE need. The last two fields come with the terms."""
+
+    eta: Floats  # with the offset
+    shrinkage: formulas.Shrinkage  # at each replicate's t
+    eta_variance: Floats | None = None  # x' Cov(beta) x
+    errors: EstimationErrors | None = None  # of each replicate's estimates
+
+    def moments(self, target: Target) -> Moments:
+        if self.eta_variance is None or target.is_linear:
+            return target.moments(self.centre, self.variance)
+        return target.moments(self.centre, self.variance + LEAST_SPREAD * self.eta_variance)
+
+
+def _estimates_of(found: Regression) -> Estimates:
+    values = Parameters(beta=found.beta, variance=found.t[:, None]).pack()
+    return Estimates(values=values, failed=found.failed, boundary=found.t == 0)
 
 
 class Independent(Structure):
-    """With a known area variance, the parameter is the factor of the sampling variances."""
+    """Its variance parameter t is the area variance; or, if that is known, the factor of the sampling variances."""
 
-    known_area_variance: float | None = None
+    def __init__(self, data: AreaData, method: str, known_area_variance: float | None) -> None:
+        super().__init__(data, method)
+        self.known_area_variance = known_area_variance
+        self.regression = AreaRegression(
+            columns=floats(self._of_sampled(self.columns)),
+            given_variances=self.variances[self.sampled],
+            method=method,
+            known_area_variance=known_area_variance,
+        )
 
-    @cached_property
-    def regression(self) -> AreaRegression:
-        columns = self.columns if self.sampled.all() else floats(self.columns[:, self.sampled])
-        return AreaRegression(columns, self.variances[self.sampled], self.method, self.known_area_variance)
+    def _of_sampled(self, values: Floats) -> Floats:
+        """Without a copy, where every area is sampled."""
+        return values if self.sampled.all() else values[:, self.sampled]
 
     def shrinkage(self, t: Floats) -> formulas.Shrinkage:
         return formulas.shrinkage(t, self.variances, self.sampled, self.known_area_variance)
 
-    def prior_variance(self, values: Floats) -> float:
-        return float(self.known_area_variance or values[-1])
+    def eta_variance(self, beta_covariance: Floats) -> Floats:
+        """x' Cov(beta) x: fits by rows."""
+        return np.einsum("rci,ci->ri", beta_covariance @ self.columns, self.columns)
 
     def fit(self, sample: AreaSample, near: Floats | None = None) -> Estimates:
-        return estimates_of(self.regression.fit(sample.y if self.sampled.all() else sample.y[:, self.sampled]))
+        return _estimates_of(self.regression.fit(self._of_sampled(sample.y)))
 
-    def posterior(self, sample: AreaSample, values: Floats, terms: bool) -> Posterior:
-        s, eta = self.shrinkage(values[:, -1:]), values[:, :-1] @ self.columns
-        return Posterior(centre=eta + s.gamma * (sample.y - eta) + self.offset, variance=s.g1)
+    def fit_at_variances(self, sample: AreaSample, values: Floats) -> Estimates:
+        """The coefficients that the sample gives when t is held at that of each of the `values`."""
+        held = Parameters.unpack(values).variance.ravel()
+        return _estimates_of(self.regression.fit(self._of_sampled(sample.y), held=held))
 
-    def covariance(self, sample: AreaSample, values: Floats) -> Floats:
-        return self.regression.beta_covariance(values[-1:])[0]
-
-    def residuals(self, sample: AreaSample, values: Floats) -> tuple[Floats, Floats]:
-        return sample.y[0] - values[:-1] @ self.columns, self.shrinkage(values[None, -1:]).total[0]
+    def leave_out(self, sample: AreaSample, rows: Ints, near: Floats) -> Estimates:
+        among_sampled = np.searchsorted(np.flatnonzero(self.sampled), rows)
+        return _estimates_of(self.regression.fit(self._of_sampled(sample.y), skip=among_sampled))
 
     def simulate(
-        self, values: Floats, streams: Streams, laws: Sequence[Quantiles] = (special.ndtri,) * 2
+        self, values: Floats, streams: Streams, effects: Quantiles = special.ndtri, errors: Quantiles = special.ndtri
     ) -> AreaSample:
-        """`laws` are the quantile functions of the standardised effects and errors."""
-        s, eta = self.shrinkage(values[:, -1:]), values[:, :-1] @ self.columns
+        """`effects` and `errors` are the quantile functions of u / sqrt(A) and of e / sqrt(D)."""
+        s = self.shrinkage(Parameters.unpack(values).variance)
         drawn = np.array([uniforms(generator, (2, len(self.sampled))) for generator in streams])
-        theta = eta + np.sqrt(s.area_variance) * laws[0](drawn[:, 0])
-        return AreaSample(theta + np.sqrt(s.total - s.area_variance) * laws[1](drawn[:, 1]), theta + self.offset)
+        for_effects, for_errors = drawn.swapaxes(0, 1)
+        theta = self.regression_of(values) + np.sqrt(s.area_variance) * effects(for_effects)
+        y = theta + np.sqrt(s.total - s.area_variance) * errors(for_errors)
+        return AreaSample(y=y, theta=theta + self.offset)
 
+    def posterior(self, sample: AreaSample, values: Floats, terms: bool) -> ShrunkenPosterior:
+        """N(eta + gamma (y - eta), g1)."""
+        t = Parameters.unpack(values).variance
+        s = self.shrinkage(t)
+        regression = self.regression_of(values)
+        posterior = ShrunkenPosterior(
+            centre=regression + s.gamma * (sample.y - regression) + self.offset,
+            variance=s.g1,
+            eta=regression + self.offset,
+            shrinkage=s,
+        )
+        if not terms:
+            return posterior
+        errors = self.regression.errors(t)
+        eta_variance = self.eta_variance(errors.beta_covariance)
+        guarded = guarded_variance(t, np.maximum(errors.t_variance, self.regression.robust_variance(t)))
+        rise = self.shrinkage(guarded).g1 - s.g1
+        return replace(posterior, from_beta=s.g2(eta_variance), rise=rise, eta_variance=eta_variance, errors=errors)
 
-class MeasurementError(Structure):
-    """Ybarra and Lohr (2008). Noisy covariate k moves the whitened columns along `directions[k]`, and its error has the
-    variances `noise[k]`."""
+    # For one fit
 
-    has_likelihood = False
-    directions: Floats
-    noise: Floats
+    def floor(self, values: Floats) -> float:
+        """Of t, whichever variance that is."""
+        return float(np.sqrt(self.regression.robust_variance(np.zeros((1, 1))).item()) / 2)
 
-    def _columns(self, sample: AreaSample) -> Floats:
-        return self.columns[None] if sample.columns is None else sample.columns
-
-    def _carried(self, beta: Floats) -> Floats:
-        """The variance that the covariates' errors bring into x'beta."""
-        return (beta @ self.directions.T) ** 2 @ self.noise
-
-    def _information(self, X: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The sum of w (x x' - C), and how much of C had to be left out to keep it positive."""
-        seen = (X * weights[:, None]) @ X.swapaxes(1, 2)
-        noise = self.directions.T * (weights @ self.noise.T)[:, None] @ self.directions
-        share = np.linalg.eigvals(positive_inverse(seen) @ noise).real.max(axis=1)
-        kept = np.minimum(ratio(0.95, share, 1.0), 1.0)
-        return seen - kept[:, None, None] * noise, 1 - kept
-
-    def is_swamped(self, values: Floats) -> bool:
-        total = self.residuals(AreaSample(self.offset[None]), values)[1]
-        return bool(self._information(self.columns[None], (self.sampled / total)[None])[1][0] > 0)
-
-    def fit(self, sample: AreaSample, near: Floats | None = None) -> Estimates:
-        y, X = sample.y, self._columns(sample)
-        weights, spare = rows_of(self.sampled[None] * 1.0, len(y)), self.sampled.sum() - self.p
-        for sweep in range(300):
-            beta = np.linalg.solve(self._information(X, weights)[0], X @ (weights * y)[:, :, None])[:, :, 0]
-            known = self.variances + self._carried(beta)
-            t = np.maximum(((y - (beta[:, None] @ X)[:, 0]) ** 2 - known) @ self.sampled / spare, 0.0)
-            new = self.sampled / (t[:, None] + known)
-            if np.abs(ratio(new - weights, new)).max() < (1e-13 if near is None else 1e-6):
-                break
-            weights = new if sweep < 20 else (new + weights) / 2  # the plain iteration can cycle
-        return Estimates(np.column_stack([beta, t]), ~np.isfinite(t), t == 0)
-
-    @cached_property
-    def _true_columns(self) -> Floats:
-        """The covariates drawn in towards their regression on the exact ones, so that they vary as the true ones do."""
-        exact = np.linalg.svd(self.directions)[2][len(self.directions) :] @ self.columns
-        noisy = np.linalg.pinv(self.directions).T @ self.columns
-        spread = noisy - np.linalg.lstsq(exact.T, noisy.T)[0].T @ exact
-        reliability = np.clip(1 - self.noise.mean(axis=1) / spread.var(axis=1), 0.05, 1)
-        return self.columns - self.directions.T @ ((1 - np.sqrt(reliability))[:, None] * spread)
-
-    def simulate(self, values: Floats, streams: Streams) -> AreaSample:
-        drawn = np.array([generator.standard_normal((2 + len(self.noise), len(self.sampled))) for generator in streams])
-        theta = values[:, :-1] @ self._true_columns + np.sqrt(values[:, -1:]) * drawn[:, 0]
-        columns = self._true_columns + self.directions.T @ (np.sqrt(self.noise) * drawn[:, 2:])
-        return AreaSample(theta + np.sqrt(self.variances) * drawn[:, 1], theta + self.offset, columns)
-
-    def _covariances(self, X: Floats, values: Floats) -> Floats:
-        """The sandwich of the estimating equation, whose terms are w (x (y - x'beta) + C beta)."""
-        beta = values[:, :-1]
-        weights = self.sampled / (values[:, -1:] + self.variances + self._carried(beta))
-        pulls = self.directions.T @ ((beta @ self.directions.T)[:, :, None] * self.noise) * weights[:, None]
-        bread = np.linalg.inv(self._information(X, weights)[0])
-        return bread @ ((X * weights[:, None]) @ X.swapaxes(1, 2) + pulls @ pulls.swapaxes(1, 2)) @ bread
+    def prior_variance(self, values: Floats) -> float:
+        return float(self.known_area_variance or super().prior_variance(values))
 
     def covariance(self, sample: AreaSample, values: Floats) -> Floats:
-        return self._covariances(self.columns[None], values[None])[0]
+        (covariance,) = self.regression.beta_covariance(Parameters.unpack(values[None]).variance)
+        return covariance
 
-    def posterior(self, sample: AreaSample, values: Floats, terms: bool) -> Posterior:
-        X, t, carried, precisions = (
-            self._columns(sample),
-            values[:, -1:],
-            self._carried(values[:, :-1]),
-            self.precisions,
-        )
-        eta, rest = (values[:, None, :-1] @ X)[:, 0], 1 / (1 + (t + carried) * precisions)
-        centre, variance = sample.y + rest * (eta - sample.y) + self.offset, (t + carried) * rest
-        if not terms:
-            return Posterior(centre=centre, variance=variance)
-        lifted = carried + self.guarded(t, (precisions / (1 + carried * precisions))[:, self.sampled])
-        return Posterior(
-            centre=centre,
-            variance=variance,
-            from_beta=rest**2 * (self._covariances(X, values) @ X * X).sum(axis=1),
-            rise=lifted / (1 + lifted * precisions) - variance,
-        )
-
-    def residuals(self, sample: AreaSample, values: Floats) -> tuple[Floats, Floats]:
-        return sample.y[0] - values[:-1] @ self.columns, values[-1] + self.variances + self._carried(values[:-1])
+    def residuals(self, sample: AreaSample, values: Floats) -> Residuals:
+        """y - eta, with V."""
+        total = self.shrinkage(Parameters.unpack(values).variance).total
+        return Residuals(values=sample.only_y - self.regression_of(values), variances=total)

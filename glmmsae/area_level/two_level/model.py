@@ -7,9 +7,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import optimize
 
-from glmmsae.area_level.space_time.panel import area_labels
+from glmmsae.area_level.labels import area_labels
+from glmmsae.area_level.two_level import best_predictor
+from glmmsae.area_level.two_level.best_predictor import Posterior
 from glmmsae.arguments import Column, Data
 from glmmsae.errors import InputError, SingularFitWarning, listing, require_choice, require_integer, warn
 from glmmsae.formula.values import numbers_of
@@ -21,15 +23,13 @@ from glmmsae.storage import stored
 
 Columns = Mapping[str, Any]  # one array per column of the data, with an entry per area
 
-_GRID = np.linspace(-1, 1, 57)
-_REACH = 7.0
-
-
-@dataclass(frozen=True)
-class Posterior:
-    mean: Floats
-    variance: Floats
-    log_marginal: Any = None  # by quadrature only
+_FEWEST_DRAWS = 100  # fewer leave a kernel next to nothing to weight
+_MOST_DRAWS = 1_000_000  # of each area, and all are held at once
+_KERNEL_STREAM = 3  # apart from the replicates' streams
+_BOUND_MARGIN = 1e-8  # the search stays this far inside, since scipy's distributions refuse a scale of exactly zero
+_IMPOSSIBLE = 1e100  # stands in for an infinite objective, at which L-BFGS-B would stop
+_TOLERANCE = 1e-12  # of the objective's relative change: near rounding
+OUT_OF_ITERATIONS = 1  # the status of L-BFGS-B
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class TwoLevelModel:
 
     def __post_init__(self) -> None:
         require_choice("rule", self.rule, ("auto", "quadrature", "kernel"))
-        require_integer("kernel_draws", self.kernel_draws, 100, 1_000_000)
+        require_integer("kernel_draws", self.kernel_draws, _FEWEST_DRAWS, _MOST_DRAWS)
         if not callable(self.sampling) or not callable(self.linking):
             raise InputError("sampling and linking must be functions that return a distribution.")
         if not callable(self.estimator) and (self.estimator != "ml" or self.start is None):
@@ -93,12 +93,17 @@ class TwoLevelModel:
     def fit(self, y: Column, data: Data, area: str | None = None) -> "TwoLevelResults":
         """`y` is a column's name or an array. A missing value marks an unsampled area."""
         frame = as_frame(data)
-        labels, values = area_labels(frame, area), numbers_of(y, frame, "y")
+        labels = area_labels(frame, area)
+        values = numbers_of(y, frame, "y")
         columns = {name: column.to_numpy() for name, column in frame.items()}
         sampled = ~np.isnan(values)
         if sampled.sum() < 2 or np.isinf(values).any():
             raise InputError("y needs finite values in at least two areas.")
         parameters = self.estimate(values[sampled], subset(columns, sampled))
+        self._check_estimates(parameters)
+        return TwoLevelResults(model=self, y=values, data=columns, labels=labels, area=area, parameters=parameters)
+
+    def _check_estimates(self, parameters: Floats) -> None:
         if not np.isfinite(parameters).all():
             raise InputError(
                 f"The estimator gave {listing(parameters.tolist())}. Check the data, start= and lower_bounds=."
@@ -111,39 +116,47 @@ class TwoLevelModel:
                 f"Boundary fit: one of the parameters {listing(parameters.tolist())} is at its lower bound.",
                 SingularFitWarning,
             )
-        return TwoLevelResults(model=self, y=values, data=columns, labels=labels, area=area, parameters=parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("two_level_model", dict(vars(self)))
 
     def on_boundary(self, parameters: Floats) -> Any:
         """For one vector of parameters, or for each row."""
-        return (parameters <= np.add(-np.inf if self.lower_bounds is None else self.lower_bounds, 2e-8)).any(axis=-1)
+        bounds = np.asarray(-np.inf if self.lower_bounds is None else self.lower_bounds)
+        return (parameters <= bounds + 2 * _BOUND_MARGIN).any(axis=-1)
 
     def estimate(self, y: Floats, data: Columns) -> Floats:
+        """The parameters, from sampled areas alone. They are missing if the search failed."""
         if callable(self.estimator):
             return floats(np.atleast_1d(self.estimator(y, data)))
+        return self._maximum_likelihood(y, data)
+
+    def _maximum_likelihood(self, y: Floats, data: Columns) -> Floats:
         start = floats(self.start)
         if not self.uses_quadrature(start, data):
             raise InputError("estimator='ml' needs densities. For a model that can only be simulated, give a function.")
 
         def objective(parameters: Floats) -> float:
             value = -np.sum(self.by_quadrature(y, parameters, data).log_marginal)
-            return float(value) if np.isfinite(value) else 1e100
+            return float(value) if np.isfinite(value) else _IMPOSSIBLE
 
-        # scipy's distributions refuse a scale of exactly zero.
-        lower = None if self.lower_bounds is None else [(low + 1e-8, None) for low in self.lower_bounds]
-        found = optimize.minimize(objective, start, method="L-BFGS-B", bounds=lower, options={"ftol": 1e-12})
-        return found.x if found.fun < 1e100 and found.status != 1 else np.full(len(start), np.nan)
+        bounds = None if self.lower_bounds is None else [(low + _BOUND_MARGIN, None) for low in self.lower_bounds]
+        found = optimize.minimize(objective, start, method="L-BFGS-B", bounds=bounds, options={"ftol": _TOLERANCE})
+        if found.fun < _IMPOSSIBLE and found.status != OUT_OF_ITERATIONS:
+            return found.x
+        return np.full(len(start), np.nan)
 
     def values_of(self, theta: Floats) -> Floats:
+        """The target."""
         return theta if self.target is None else np.asarray(self.target(theta), dtype=np.float64)
 
     def uses_quadrature(self, parameters: Floats, data: Columns) -> bool:
-        m = len(next(iter(data.values())))
+        """Whether the rule allows it, and the distributions have the methods that it needs."""
+        n_areas = len(next(iter(data.values())))
         linking = self.linking(parameters, data)
-        sampling = self.sampling(draw(linking, stream(0), (m,)), data)
-        possible = hasattr(linking, "ppf") and (hasattr(sampling, "logpdf") or hasattr(sampling, "logpmf"))
+        sampling = self.sampling(draw(linking, stream(0), (n_areas,)), data)
+        has_density = hasattr(sampling, "logpdf") or hasattr(sampling, "logpmf")
+        possible = has_density and hasattr(linking, "ppf")
         if self.rule == "quadrature" and not possible:
             raise InputError(
                 "rule='quadrature' needs ppf on the linking distribution, and logpdf or logpmf on the sampling one."
@@ -151,66 +164,30 @@ class TwoLevelModel:
         return possible and self.rule != "kernel"
 
     def by_quadrature(self, y: Floats, parameters: Floats, data: Columns) -> Posterior:
-        """The best predictor (3.4), on a grid of the linking distribution's normal scores that closes in on each
-        posterior."""
-        linking, missing = self.linking(parameters, data), np.isnan(y)
-        centre, reach = np.zeros(y.shape[-1]), np.full(y.shape[-1], _REACH)
-        for _ in range(12):
-            z = centre + reach * _GRID.reshape(-1, *[1] * y.ndim)
-            with np.errstate(all="ignore"):
-                theta = linking.ppf(special.ndtr(np.clip(z, -8, 8)))
-                sampling = self.sampling(theta, data)
-                log_density = sampling.logpmf(y) if hasattr(sampling, "logpmf") else sampling.logpdf(y)
-                log_weights = np.where(missing, 0.0, log_density) - z**2 / 2
-                peak = log_weights.max(axis=0)
-                weights = np.exp(log_weights - peak)
-                mass = weights.sum(axis=0)
-                weights /= mass
-                mean = (weights * z).sum(axis=0)
-                sd, step = np.sqrt((weights * (z - mean) ** 2).sum(axis=0)), reach * (_GRID[1] - _GRID[0])
-                coarse = (sd < 0.8 * step) | (np.maximum(weights[0], weights[-1]) > 1e-6) & (np.abs(mean - centre) > sd)
-                if not coarse.any():
-                    break
-            centre, reach = np.where(coarse, mean, centre), np.where(coarse, 9 * np.maximum(sd, step / 2), reach)
-        with np.errstate(all="ignore"):
-            # The target may overflow at nodes that have no weight.
-            values = np.where(weights > 0, self.values_of(theta), 0.0)
-            return _posterior(weights, values, peak + np.log(mass * step / np.sqrt(2 * np.pi)))
+        """The target's posterior, from the densities. `y` has the areas on its last axis."""
+        return best_predictor.by_quadrature(
+            y,
+            linking=self.linking(parameters, data),
+            sampling=lambda theta: self.sampling(theta, data),
+            target=self.values_of,
+        )
 
     def by_kernel(self, y: Floats, parameters: Floats, data: Columns) -> Posterior:
-        """The kernel rules: (3.6) for continuous data, and (3.7) for whole numbers.
+        """The target's posterior, from draws alone.
 
-        The draws use the same random numbers at every call, so the predictor is a fixed function of the parameters.
+        They use the same random numbers at every call, so the predictor is a fixed function of the parameters.
         """
-        theta, drawn = self.simulate(parameters, data, stream(0, 3), (self.kernel_draws, y.shape[-1]))
-        # A narrow kernel matches whole numbers exactly, and falls back on the nearest when none matches.
-        whole = (drawn == np.rint(drawn)).all()
-        bandwidth = 0.1 if whole else self.kernel_draws**-0.2 * _noise_scale(theta, drawn)
-        values, parts = self.values_of(theta), []
-        for row in y.reshape(-1, y.shape[-1]):
-            distance = np.nan_to_num((drawn - row) / bandwidth) ** 2 / 2
-            weights = np.exp(distance.min(axis=0) - distance)
-            parts.append(_posterior(weights / weights.sum(axis=0), values))
-        return Posterior(
-            np.reshape([part.mean for part in parts], y.shape), np.reshape([part.variance for part in parts], y.shape)
-        )
+        shape = (self.kernel_draws, y.shape[-1])
+        drawn_theta, drawn_y = self.simulate(parameters, data, stream(0, _KERNEL_STREAM), shape)
+        return best_predictor.by_kernel(y, drawn_theta, drawn_y, target=self.values_of)
 
     def simulate(
         self, parameters: Floats, data: Columns, generator: np.random.Generator, shape: tuple[int, ...]
     ) -> tuple[Floats, Floats]:
+        """theta and y, each of this shape."""
         theta = draw(self.linking(parameters, data), generator, shape)
-        return theta, draw(self.sampling(theta, data), generator, shape)
-
-
-def _noise_scale(theta: Floats, y: Floats) -> Floats:
-    """The spread of y at a given theta, from neighbouring draws. It frees the paper's bandwidth of units."""
-    steps = np.diff(np.take_along_axis(y, theta.argsort(axis=0), axis=0), axis=0)
-    return np.maximum(np.sqrt((steps**2).mean(axis=0) / 2), 1e-150)
-
-
-def _posterior(weights: Floats, values: Floats, log_marginal: Floats | None = None) -> Posterior:
-    mean = (weights * values).sum(axis=0)
-    return Posterior(mean, (weights * (values - mean) ** 2).sum(axis=0), log_marginal)
+        y = draw(self.sampling(theta, data), generator, shape)
+        return theta, y
 
 
 def draw(distribution: Any, generator: np.random.Generator, shape: tuple[int, ...]) -> Floats:
@@ -223,6 +200,7 @@ def draw(distribution: Any, generator: np.random.Generator, shape: tuple[int, ..
 
 
 def subset(data: Columns, rows: Any) -> Columns:
+    """The data of some areas."""
     return {name: column[rows] for name, column in data.items()}
 
 
@@ -237,12 +215,12 @@ class TwoLevelResults:
     ['(Intercept)', 'variance']
     """
 
-    model: TwoLevelModel
-    y: Floats
-    data: Columns
-    labels: pd.Index
-    area: str | None
-    parameters: Floats
+    model: TwoLevelModel  # what was fitted
+    y: Floats  # each area's response, which is missing where the area is unsampled
+    data: Columns  # what the model's functions are given
+    labels: pd.Index  # of the areas
+    area: str | None  # the column that they came from, or None for the index
+    parameters: Floats  # the estimates
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("two_level", dict(vars(self)))
@@ -253,9 +231,8 @@ class TwoLevelResults:
 
     def summary(self) -> Summary:
         table = frame_table(self.params.rename("Estimate").rename_axis("").reset_index())
-        return Summary(
-            [f"Two-level model for {len(self.y)} areas, {(~np.isnan(self.y)).sum()} of them sampled", "", table]
-        )
+        n_sampled = (~np.isnan(self.y)).sum()
+        return Summary([f"Two-level model for {len(self.y)} areas, {n_sampled} of them sampled", "", table])
 
     def __repr__(self) -> str:
         return f"<TwoLevelResults, {len(self.y)} areas, parameters {self.parameters.round(4).tolist()}>"
