@@ -90,7 +90,7 @@ class EffectsModel:
         layout, inputs, combined = self.layout, self.inputs, self.layout.combine(factors)
         if inputs.family.is_linear and not free_beta:
             Z, cells = self._compressed_weighted
-            scores = self.weights * self.relative * (y - inputs.X @ beta - inputs.offset) / dispersion
+            scores = self.weights * self.relative * (y - inputs.mean(beta)) / dispersion
             pull = layout.scale([factor.T for factor in factors], layout.to_effects(self.Z, scores))
             u = self._factorise(Z @ combined, np.full(len(Z), 1 / dispersion), cells).solve(pull)
             return Posterior(beta=beta, modes=(modes := self._effects(factors, u)), means=modes, precisions=None)

@@ -1,61 +1,70 @@
 """What the fitting engines take and give: arrays only."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
-from glmmsae.engines.response import Response
+from glmmsae.engines.covariances import SINGULAR_TOLERANCE, Covariance, Scalar, free_covariance
+from glmmsae.engines.linear_predictor import LinearPredictor
+from glmmsae.engines.parameters import ParameterLayout, Parameters, TermCoordinates
 from glmmsae.families.family import Family
-from glmmsae.numerics.linear_algebra import whitening
 from glmmsae.runtime.arrays import Floats, Ints
 
-SINGULAR_TOLERANCE = 1e-4  # lme4's, here applied to effects scaled to unit size
+NEW_LEVEL, MISSING_LEVEL = -1, -2  # in place of a level's code, in rows that are predicted
 
 
 @dataclass(frozen=True)
 class Effects:
-    """One random term."""
+    """One random term. A row gets z'b from it, where b is the effects of the row's level. Levels are independent."""
 
-    codes: Ints
+    codes: Ints  # each row's level
     n_levels: int
-    Z: Floats
+    Z: Floats  # (rows, width)
+    structure: Callable[[int], Covariance] = free_covariance  # from the width to the covariance of a level's effects
 
     @property
     def width(self) -> int:
         return self.Z.shape[1]
 
     @cached_property
-    def basis(self) -> Floats:
-        return whitening(self.Z)
-
-
-@dataclass(frozen=True)
-class Inputs:
-    X: Floats
-    offset: Floats
-    terms: tuple[Effects, ...]
-    family: Family
-    method: str
-    nagq: int
-
-    def conditional_predictor(self, solution: "Solution") -> Floats:
-        eta = self.X @ solution.beta + self.offset
-        for term, effects in zip(self.terms, solution.effects, strict=True):
-            for column, values in zip(term.Z.T, effects.T, strict=True):
-                eta += column * values[term.codes]
-        return eta
+    def covariance(self) -> Covariance:
+        return self.structure(self.width)
 
     @cached_property
     def basis(self) -> Floats:
-        """Engines work with X @ basis, so that neither results nor warnings depend on units."""
-        return whitening(self.X)
+        return self.covariance.basis(self.Z)
 
     @cached_property
-    def is_random_intercept(self) -> bool:
-        return len(self.terms) == 1 and self.terms[0].width == 1 and bool((self.terms[0].Z == 1).all())
+    def is_intercept(self) -> bool:
+        """Whether it is lme4's (1|g), which the fast engines are for."""
+        return type(self.covariance) is Scalar and bool((self.Z == 1).all())
+
+    def take(self, rows: Any) -> "Effects":
+        """These rows, with all the levels."""
+        return replace(self, codes=self.codes[rows], Z=self.Z[rows])
+
+    def with_levels_of(self, labels: Ints) -> "Effects":
+        """With a level for each distinct label that a row has, in their order."""
+        levels, codes = np.unique(labels, return_inverse=True)
+        return replace(self, codes=codes, n_levels=len(levels))
+
+    def draw(self, generator: np.random.Generator, n_levels: int, factor: Floats) -> Floats:
+        """New effects, as (levels, width)."""
+        return self.covariance.effects(generator.standard_normal((n_levels, self.width)), factor)
+
+    def predicted(self, modes: Floats, codes: Ints) -> Floats:
+        """The effects of these levels, as (rows, width). A new level gets its prior mean, and a missing one NaN."""
+        effects = modes[np.maximum(codes, 0)]
+        effects[codes == NEW_LEVEL] = 0.0
+        effects[codes == MISSING_LEVEL] = np.nan
+        return effects
+
+    def prior_variance(self, Z: Floats, factor: Floats) -> Floats:
+        """Of z'b at a new level, for each row of Z: z'F F'z."""
+        return ((Z @ factor) ** 2).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -68,52 +77,99 @@ class Solution:
     converged: bool
     covariance: Floats | None = None  # of beta, where the fit gives it at no cost
 
-    @property
-    def theta(self) -> Floats:
-        return pack(self.factors)
-
     def scaled_factors(self, family: Family) -> list[Floats]:
         """Square roots of the terms' covariances, on the linear predictor's scale."""
         scale = np.sqrt(self.dispersion) if family.is_linear else 1.0
         return [factor * scale for factor in self.factors]
 
 
-class Engine(Protocol):
-    def fit(self, response: Response, start: Solution | None = None) -> Solution: ...
+@dataclass(frozen=True)
+class Inputs:
+    """A model without its response."""
 
-    def covariance(self, response: Response, solution: Solution) -> Floats: ...
+    mean: LinearPredictor  # of the mean, through the link
+    terms: tuple[Effects, ...]  # the random terms that are added to it
+    family: Family
+    method: str  # "reml", "ml" or "adjusted"
+    nagq: int  # quadrature nodes: 1 is Laplace's approximation, and 0 lme4's faster one
 
+    @property
+    def X(self) -> Floats:
+        return self.mean.X
 
-def pack(factors: Sequence[Floats]) -> Floats:
-    """Lower triangles, column by column, as in lme4's theta."""
-    return np.array(
-        [value for factor in factors for j in range(len(factor)) for value in factor[j:, j]], dtype=np.float64
-    )
+    @property
+    def offset(self) -> Floats:
+        return self.mean.offset
 
+    @property
+    def basis(self) -> Floats:
+        return self.mean.basis
 
-def unpack(theta: Floats, widths: Sequence[int]) -> list[Floats]:
-    factors, position = [], 0
-    for width in widths:
-        factor = np.zeros((width, width))
-        for j in range(width):
-            factor[j:, j] = theta[position : position + width - j]
-            position += width - j
-        factors.append(factor)
-    return factors
+    @cached_property
+    def covariances(self) -> tuple[Covariance, ...]:
+        return tuple(term.covariance for term in self.terms)
+
+    @cached_property
+    def is_random_intercept(self) -> bool:
+        return len(self.terms) == 1 and self.terms[0].is_intercept
+
+    def with_columns(self, X: Floats) -> "Inputs":
+        return replace(self, mean=replace(self.mean, X=X))
+
+    def take(self, rows: Any) -> "Inputs":
+        """These rows, without the levels that they lack."""
+        terms = tuple(term.take(rows).with_levels_of(term.codes[rows]) for term in self.terms)
+        return replace(self, mean=self.mean.take(rows), terms=terms)
+
+    def conditional_predictor(self, solution: Solution) -> Floats:
+        eta = self.mean(solution.beta)
+        for term, effects in zip(self.terms, solution.effects, strict=True):
+            for column, values in zip(term.Z.T, effects.T, strict=True):
+                eta += column * values[term.codes]
+        return eta
+
+    def term_coordinates(self, unit: float) -> TermCoordinates:
+        """In which an effect of size `unit` has parameters of order one."""
+        return TermCoordinates(self.covariances, [term.basis * unit for term in self.terms])
+
+    # The parameters of the likelihood: the coefficients, lme4's theta, and the dispersion if it is estimated.
+
+    @cached_property
+    def likelihood_layout(self) -> ParameterLayout:
+        return ParameterLayout(
+            n_beta=self.mean.size, covariances=self.covariances, has_dispersion=self.family.has_dispersion
+        )
+
+    def likelihood_parameters(self, solution: Solution) -> Parameters:
+        thetas = [own.theta(factor) for own, factor in zip(self.covariances, solution.factors, strict=True)]
+        return Parameters(beta=solution.beta, terms=thetas, dispersion=solution.dispersion)
+
+    # The parameters of resampling: the coefficients, each term's `Covariance.estimates`, and the dispersion.
+
+    def estimates(self, solution: Solution) -> Parameters:
+        factors = solution.scaled_factors(self.family)
+        terms = [own.estimates(factor) for own, factor in zip(self.covariances, factors, strict=True)]
+        return Parameters(beta=solution.beta, terms=terms, dispersion=solution.dispersion)
+
+    def factors_at(self, estimates: Sequence[Floats]) -> list[Floats]:
+        """Square roots of the terms' covariances, from one fit's estimates of them."""
+        return [own.factor_at(values) for own, values in zip(self.covariances, estimates, strict=True)]
 
 
 def is_singular(inputs: Inputs, solution: Solution) -> bool:
+    """Whether some term hardly varies along one of its axes."""
+    least_sd = SINGULAR_TOLERANCE * effect_unit(inputs, solution)
     if inputs.is_random_intercept:
-        return solution.factors[0].item() < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
-    return any(
-        np.linalg.svd(np.linalg.solve(term.basis, factor), compute_uv=False)[-1]
-        < SINGULAR_TOLERANCE * effect_unit(inputs, solution)
-        for term, factor in zip(inputs.terms, solution.factors, strict=True)
-    )
+        return solution.factors[0].item() < least_sd
+    for term, factor in zip(inputs.terms, solution.factors, strict=True):
+        variances, _ = term.covariance.axes(factor, term.basis)
+        if variances.min() < least_sd**2:
+            return True
+    return False
 
 
 def effect_unit(inputs: Inputs, solution: Solution) -> float:
     """The size of an ordinary effect. It is 1 unless the link leaves the predictor in the response's units."""
     if inputs.family.accepts_any_predictor:
         return 1.0
-    return float(np.sqrt(np.mean((inputs.X @ solution.beta + inputs.offset) ** 2))) or 1.0
+    return float(np.sqrt(np.mean(inputs.mean(solution.beta) ** 2))) or 1.0

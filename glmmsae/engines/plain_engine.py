@@ -1,8 +1,11 @@
 """The engine for a formula with no random term: statsmodels' GLM, with any dispersion by maximum likelihood."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import optimize
 
+from glmmsae.engines.engine import Engine
 from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.nested_error import NO_RESIDUAL_VARIATION
 from glmmsae.engines.response import Response
@@ -18,16 +21,21 @@ _DISPERSION_RANGE = (-20, np.log(1e7))  # of its logarithm, in a search
 _DISPERSION_STEP = 1e-3  # in its logarithm: wide enough for a second difference
 
 
-class PlainEngine:
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
-        self.X = inputs.X @ inputs.basis
+class PlainEngine(Engine):
+    @classmethod
+    def supports(cls, inputs: Inputs) -> bool:
+        return not inputs.terms
+
+    @cached_property
+    def X(self) -> Floats:
+        """Whitened."""
+        return self.inputs.X @ self.inputs.basis
 
     def loglik(self, response: Response, beta: Floats, dispersion: float) -> tuple[float, Floats]:
         """The log-likelihood and its gradient in beta."""
         inputs = self.inputs
         family = inputs.family
-        eta = inputs.X @ beta + inputs.offset
+        eta = inputs.mean(beta)
         value, rows = all_row_terms(family, response.y, response.weights, eta, dispersion)
         value += response.constant + family.dispersion_terms(response.y, response.weights, dispersion)[0]
         if inputs.method == "reml":
@@ -105,7 +113,7 @@ class PlainEngine:
         inputs = self.inputs
         family = inputs.family
         if family.is_exponential:
-            eta = inputs.X @ beta + inputs.offset
+            eta = inputs.mean(beta)
             variance = family.variance(family.mean(eta), dispersion) + 1e-300
             weights = response.weights * family.mean_slope(eta) ** 2 / variance
             information = (self.X.T * weights) @ self.X
@@ -117,7 +125,7 @@ class PlainEngine:
         """On the whitened coefficients. Outside the exponential families they are not orthogonal to the dispersion, so
         what its estimate costs is taken off: I_bb - I_bd I_db / I_dd, with d the log dispersion."""
         inputs = self.inputs
-        eta = inputs.X @ beta + inputs.offset
+        eta = inputs.mean(beta)
         _, rows = all_row_terms(inputs.family, response.y, response.weights, eta, dispersion)
         information = (self.X.T * rows[OBSERVED]) @ self.X
         if not inputs.family.has_dispersion:
@@ -132,7 +140,7 @@ class PlainEngine:
     def _best_dispersion(self, response: Response, beta: Floats) -> float:
         inputs = self.inputs
         if inputs.family.has_normal_errors:
-            squares = response.weights @ (response.y - inputs.family.mean(inputs.X @ beta + inputs.offset)) ** 2
+            squares = response.weights @ (response.y - inputs.family.mean(inputs.mean(beta))) ** 2
             if not squares > 1e-26 * response.weights @ response.y**2:
                 raise InputError(NO_RESIDUAL_VARIATION)
             return float(squares / (len(response.y) - len(beta) * (inputs.method == "reml")))
@@ -143,7 +151,3 @@ class PlainEngine:
             options={"xatol": 1e-9},
         )
         return float(np.exp(found.x))
-
-    def covariance(self, response: Response, solution: Solution) -> Floats:
-        assert solution.covariance is not None
-        return solution.covariance

@@ -16,7 +16,14 @@ from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.engine import has_intercept_kernel
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response
-from glmmsae.engines.two_fold.likelihoods import TwoFoldData, TwoFoldLaplace, TwoFoldLinear, TwoFoldSums, two_fold_data
+from glmmsae.engines.two_fold.likelihoods import (
+    TwoFoldData,
+    TwoFoldLaplace,
+    TwoFoldLinear,
+    TwoFoldSums,
+    two_fold_blocks,
+    two_fold_data,
+)
 from glmmsae.engines.two_fold.nesting import nest_of
 from glmmsae.engines.weighting import Weighting
 from glmmsae.errors import InputError
@@ -85,10 +92,11 @@ class WeightedFit:
     def _laplace(self, data: TwoFoldData, y: Floats, start: Floats, sds: Floats, tolerance: float) -> Floats:
         """The equations are the gradient of the weighted log-likelihood, by Fisher's identity."""
         likelihood = TwoFoldLaplace(data, y, len(y), 1e-6 * tolerance)
+        blocks = two_fold_blocks(n_beta=self.inputs.mean.size)
 
         def objective(beta: Floats, fits: Ints) -> tuple[Floats, Floats]:
-            values, gradients = likelihood(np.column_stack([beta, sds[fits]]), fits)
-            return values, gradients[:, :-2]
+            values, gradients = likelihood(blocks.pack({"beta": beta, "sds": sds[fits]}, fits.shape), fits)
+            return values, blocks.part(gradients, "beta")
 
         if self._metric is None:
             likelihood.tolerance = 1e-19
@@ -100,7 +108,7 @@ class WeightedFit:
         try:
             if not factors:
                 response = Response(y, self.weights * self.weighting.relative, y, 0.0)
-                return PlainEngine(self.inputs).coefficients(response, dispersion)[0]
+                return PlainEngine(self.inputs, response.weights).coefficients(response, dispersion)[0]
             weighted = self.effects.posterior(y, beta, factors, dispersion, CONVERGED, True).beta
             if self.inputs.family.is_linear:
                 return weighted

@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields
-from functools import cached_property
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -13,8 +13,10 @@ from statsmodels.base.model import LikelihoodModel
 
 from glmmsae.engines.choice import engine_for
 from glmmsae.engines.general.blocks import Layout
-from glmmsae.engines.general.engine import GeneralEngine, likelihood_of
-from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular, pack, unpack
+from glmmsae.engines.general.engine import likelihood_of
+from glmmsae.engines.inputs import Effects, Inputs, Solution, is_singular
+from glmmsae.engines.linear_predictor import LinearPredictor
+from glmmsae.engines.parameters import Parameters, TermCoordinates
 from glmmsae.engines.plain_engine import PlainEngine
 from glmmsae.engines.response import Response, response_of
 from glmmsae.engines.transform_search import estimate_unknown, require_intercept
@@ -34,6 +36,8 @@ from glmmsae.runtime.arrays import Floats
 from glmmsae.storage import stored
 from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling, read_weights
 from glmmsae.transforms import BoxCox, Transform, filled_in, has_unknown
+
+_DISPERSION_STEP = 1e-5  # relative, for a central difference
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,11 @@ class MixedModel(LikelihoodModel):
         design = self.design
         terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
         self.inputs = Inputs(
-            X=design.X, offset=design.offset, terms=terms, family=spec.family, method=spec.method, nagq=spec.nagq
+            mean=LinearPredictor(X=design.X, offset=design.offset),
+            terms=terms,
+            family=spec.family,
+            method=spec.method,
+            nagq=spec.nagq,
         )
         self.exog, self.names = design.X, pd.Index(design.names, dtype=object)
         self.data = SimpleNamespace(
@@ -243,13 +251,12 @@ class MixedModel(LikelihoodModel):
 
     @cached_property
     def layout(self) -> Layout:
-        return self.engine.layout if isinstance(self.engine, GeneralEngine) else Layout(self.inputs.terms)
+        return self.engine.layout or Layout(self.inputs.terms)
 
     @property
     def estimates(self) -> Floats:
         """The full parameter vector."""
-        solution = self.solution
-        return np.concatenate([solution.beta, solution.theta, [solution.dispersion] * self.family.has_dispersion])
+        return self.inputs.likelihood_layout.pack(self.inputs.likelihood_parameters(self.solution))
 
     def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
         _ = self.loglik  # there is none under survey weights
@@ -261,19 +268,35 @@ class MixedModel(LikelihoodModel):
                 f"params needs {p} fixed effects, or all {len(full)} parameters; got shape {params.shape}."
             )
         full[: len(params)] = params
-        dispersion = full[-1] if self.family.has_dispersion else self.solution.dispersion
-        if isinstance(self.engine, PlainEngine):
-            value, gradient = self.engine.loglik(self.response, full[:p], dispersion)
-            above, below = (
-                self.engine.loglik(self.response, full[:p], dispersion * (1 + step))[0] for step in (1e-5, -1e-5)
-            )
-            return value, np.append(gradient, (above - below) / (2e-5 * dispersion))[: len(params)]
-        factors = unpack(full[p:], [term.width for term in self.inputs.terms])
-        found = likelihood_of(self.inputs, self.layout, self.response).evaluate(full[:p], factors, dispersion)
+        blocks = self.inputs.likelihood_layout
+        point = blocks.unpack(full)
+        if point.dispersion is None:
+            point = replace(point, dispersion=self.solution.dispersion)
+        value, slopes = self._mixed_loglik(point) if self.inputs.terms else self._plain_loglik(point)
+        return value, blocks.pack(slopes)[: len(params)]
+
+    def _plain_loglik(self, point: Parameters) -> tuple[float, Parameters]:
+        """Without random terms: the log-likelihood and its gradient."""
+        loglik = partial(PlainEngine(self.inputs, self.response.weights).loglik, self.response, point.beta)
+        value, by_beta = loglik(point.dispersion)
+        above, _ = loglik(point.dispersion * (1 + _DISPERSION_STEP))
+        below, _ = loglik(point.dispersion * (1 - _DISPERSION_STEP))
+        by_dispersion = (above - below) / (2 * _DISPERSION_STEP * point.dispersion)
+        return value, Parameters(beta=by_beta, terms=[], dispersion=by_dispersion)
+
+    def _mixed_loglik(self, point: Parameters) -> tuple[float, Parameters]:
+        """With random terms: the log-likelihood and its gradient, each of which is minus half of the deviance's."""
+        terms = TermCoordinates(self.inputs.covariances, [np.eye(term.width) for term in self.inputs.terms])
+        likelihood = likelihood_of(self.inputs, self.layout, self.response)
+        found = likelihood.evaluate(point.beta, terms.factors(point.terms), point.dispersion)
         if found is None:
             raise InputError("The likelihood is undefined at these parameters.")
-        gradient = np.concatenate([found.by_beta, pack(found.by_factors), [found.by_log_dispersion / dispersion]])
-        return -found.deviance / 2, -gradient[: len(params)] / 2
+        slopes = Parameters(
+            beta=-found.by_beta / 2,
+            terms=[-slope / 2 for slope in terms.slopes(point.terms, found.by_factors)],
+            dispersion=-found.by_log_dispersion / point.dispersion / 2,
+        )
+        return -found.deviance / 2, slopes
 
     def loglike(self, params: Any) -> float:
         return float(self._value_and_gradient(params)[0])

@@ -23,11 +23,9 @@ from glmmsae.runtime.random_streams import uniforms
 def draw(model: MixedModel, generator: np.random.Generator, kept: Collection[int] = ()) -> Floats:
     """A response on the data's own scale. The terms in `kept` stay at their modes."""
     inputs, solution, family = model.inputs, model.solution, model.family
-    eta = inputs.X @ solution.beta + inputs.offset
+    eta = inputs.mean(solution.beta)
     for t, (term, factor) in enumerate(zip(inputs.terms, scaled_factors(model), strict=True)):
-        effects = (
-            solution.effects[t] if t in kept else generator.standard_normal((term.n_levels, term.width)) @ factor.T
-        )
+        effects = solution.effects[t] if t in kept else term.draw(generator, term.n_levels, factor)
         eta += (term.Z * effects[term.codes]).sum(axis=1)
     mean = family.simulated_mean(eta, advice=". Use another link.")
     response = model.response

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmsae.engines.inputs import MISSING_LEVEL, NEW_LEVEL
+from glmmsae.engines.linear_predictor import LinearPredictor
 from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
 from glmmsae.formula.design import NewData
 from glmmsae.formula.terms import read_formula
@@ -13,7 +15,6 @@ from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import conditional_precision, scaled_factors
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 
-_NEW, _MISSING = -1, -2
 _ROWS_PER_SOLVE = 256
 
 
@@ -56,26 +57,27 @@ def predict(
     require_choice("type", scale, ("link", "response"))
     design, chosen = model.design, chosen_columns(model, re_form)
     if newdata is None:
-        index, X, offset = design.index, design.X, design.offset
+        index = design.index
+        predictor = model.inputs.mean
         parts = {t: (design.terms[t].Z * chosen[t], design.terms[t].factor.codes) for t in chosen}
     else:
         frame = as_frame(newdata, "newdata")
         new = NewData(design, frame, "the new data")
-        index, X, offset = frame.index, new.X(), new.offset()
+        index = frame.index
+        predictor = LinearPredictor(X=new.X(), offset=new.offset())
         parts = {
             t: (np.where(chosen[t], new.Z(design.terms[t]), 0.0), _levels(new, model, t, allow_new_levels))
             for t in chosen
         }
-    eta = X @ model.solution.beta + offset
+    eta = predictor(model.solution.beta)
     for t, (Z, codes) in parts.items():
-        effects = np.vstack([model.solution.effects[t], np.full(Z.shape[1], np.nan), np.zeros(Z.shape[1])])
-        eta = eta + (Z * effects[codes]).sum(axis=1)
+        eta = eta + (Z * model.inputs.terms[t].predicted(model.solution.effects[t], codes)).sum(axis=1)
     if (absent := np.isnan(eta)).any():
         warn(f"{absent.sum()} row(s) of the new data have missing values, so their predictions are NaN.", DataWarning)
     fit = eta if scale == "link" else model.family.mean(eta)
     if covariance is None:
         return pd.Series(fit, index=index)
-    variance = _prediction_variance(model, covariance, np.nan_to_num(X), parts)
+    variance = _prediction_variance(model, covariance, np.nan_to_num(predictor.X), parts)
     slope = np.where(absent, np.nan, 1.0 if scale == "link" else np.abs(model.family.mean_slope(eta)))
     return pd.DataFrame({"fit": fit, "se_fit": np.sqrt(variance) * slope}, index=index)
 
@@ -83,13 +85,13 @@ def predict(
 def _levels(new: NewData, model: MixedModel, t: int, allow_new_levels: bool) -> Ints:
     term = model.design.terms[t]
     factor, positions = new.groups(term)
-    if (positions == _NEW).any() and not allow_new_levels:
-        unseen = [label for label, position in zip(factor.labels, positions, strict=True) if position == _NEW]
+    if (positions == NEW_LEVEL).any() and not allow_new_levels:
+        unseen = [label for label, position in zip(factor.labels, positions, strict=True) if position == NEW_LEVEL]
         raise InputError(
             f"{term.name!r} has the level {listing(unseen)}, which the fit never saw. "
             "Pass allow_new_levels=True to predict with an effect of zero."
         )
-    return np.append(positions, _NEW if allow_new_levels else _MISSING)[factor.codes]
+    return np.append(positions, NEW_LEVEL if allow_new_levels else MISSING_LEVEL)[factor.codes]
 
 
 def _prediction_variance(
@@ -108,9 +110,10 @@ def _prediction_variance(
         rows = slice(low, low + _ROWS_PER_SOLVE)
         loadings = np.zeros((len(X[rows]), layout.size))
         for t, (Z, codes) in parts.items():
-            scaled, seen = np.nan_to_num(Z[rows]) @ factors[t], codes[rows] >= 0
-            loadings[np.flatnonzero(seen)[:, None], layout.positions[t][codes[rows][seen]]] = scaled[seen]
-            variance[rows] += (scaled**2).sum(axis=1) * ~seen
+            own = np.nan_to_num(Z[rows])
+            seen = codes[rows] >= 0
+            loadings[np.flatnonzero(seen)[:, None], layout.positions[t][codes[rows][seen]]] = own[seen] @ factors[t]
+            variance[rows] += np.where(seen, 0.0, model.inputs.terms[t].prior_variance(own, factors[t]))
         solved = cholesky.solve(loadings)
         net = X[rows] - solved @ crossed.T
         variance[rows] += (solved * loadings).sum(axis=1) + (net @ covariance * net).sum(axis=1)

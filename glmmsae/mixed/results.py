@@ -11,7 +11,6 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from glmmsae.arguments import Data, Executor, Progress, Scope
-from glmmsae.engines.intercept.engine import InterceptEngine
 from glmmsae.errors import InputError, require_level
 from glmmsae.mixed import new_responses, prediction, random_effects
 from glmmsae.mixed.inference import selection, statsmodels_tests
@@ -235,7 +234,8 @@ class MixedResults(LikelihoodModelResults):
     @property
     def theta(self) -> Floats:
         """The covariance factors in lme4's order; relative to sigma in a linear model."""
-        return self.model.solution.theta
+        thetas = self.model.inputs.likelihood_parameters(self.model.solution).terms
+        return np.concatenate(thetas) if thetas else np.zeros(0)
 
     @property
     def sigma(self) -> float:
@@ -297,7 +297,7 @@ class MixedResults(LikelihoodModelResults):
     def refit(self, y: ArrayLike | pd.DataFrame) -> "MixedResults":
         """The same model for a new response: one value per row, or columns of successes and failures."""
         # Most engines look for other peaks only from a cold start, and the answer must be that of `fit`.
-        start = self.model.solution if self.converged and isinstance(self.model.engine, InterceptEngine) else None
+        start = self.model.solution if self.converged and self.model.engine.restarts_when_warm else None
         model = self.model.with_response(new_responses.new_response(self.model, y))
         return MixedResults(fitted(lambda: model, start=start))
 

@@ -62,7 +62,7 @@ def check_informative(model: MixedModel, weights: Floats, areas: Ints) -> None:
     )
     if np.abs(net).max() < 1e-6:
         return
-    scores = [net * (model.response.y - family.mean(model.inputs.X @ model.solution.beta + model.inputs.offset))]
+    scores = [net * (model.response.y - family.mean(model.inputs.mean(model.solution.beta)))]
     if family.is_linear:
         squares = units * (model.response.y - model.inputs.conditional_predictor(model.solution)) ** 2
         scores.append(net * (squares - squares.mean()) / units)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from glmmsae.engines.linear_predictor import LinearPredictor
 from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, floats
 from glmmsae.runtime.workers import Workers, stop_if_abandoned
 
@@ -20,6 +21,7 @@ SMALL_CELLS = 300_000
 _MEMORY_BYTES = 64 << 20
 
 PARTITION_AREAS = 400
+_COUNT = -1  # the row of a cell's values that holds its count
 MEMBERS, PRECISION = "\0members", "\0precision"  # keys that no column can have
 
 Sums = Any  # a named tuple of arrays, each with the areas along its first axis
@@ -41,13 +43,34 @@ class Cells:
     def high(self) -> int:
         return self.low + len(self.starts) - 1
 
+    @classmethod
+    def of_rows(cls, values: Floats, p: int, named: tuple[str, ...] = ()) -> "Cells":
+        """Cells that are not yet sorted into areas."""
+        return cls(low=0, starts=np.array([0, values.shape[1]]), values=values, p=p, named=named)
+
+    # These are views of `values`, so writing to one changes the cells.
+
+    @property
+    def fixed_columns(self) -> Floats:
+        """X, transposed: (p, cells)."""
+        return self.values[: self.p]
+
+    @property
+    def offset(self) -> Floats:
+        return self.values[self.p]
+
     @property
     def counts(self) -> Floats:
-        return self.values[-1]
+        """The units in each cell."""
+        return self.values[_COUNT]
+
+    @property
+    def mean(self) -> LinearPredictor:
+        return LinearPredictor(X=self.fixed_columns.T, offset=self.offset)
 
     @property
     def columns(self) -> dict[str, Floats]:
-        return dict(zip(self.named, self.values[len(self.values) - 1 - len(self.named) : -1], strict=True))
+        return dict(zip(self.named, self.values[_COUNT - len(self.named) : _COUNT], strict=True))
 
     @cached_property
     def mass(self) -> Floats:
@@ -60,7 +83,7 @@ class Cells:
         return np.ones(len(self.counts)) * self.columns.get(MEMBERS, 1.0) / self.columns.get(PRECISION, 1.0)
 
     def linear_predictor(self, beta: Floats) -> Floats:
-        return beta @ self.values[: self.p] + self.values[self.p]
+        return self.mean(beta)
 
     def terms(self, widths: Sequence[int]) -> list[tuple[Floats, Ints]]:
         """Each random term's columns and level codes."""
@@ -101,7 +124,7 @@ def collapse(areas: Ints, values: Floats) -> tuple[Ints, Floats]:
     if not len(areas):
         return areas, values
     mixed = np.zeros(len(areas), dtype=np.uint64)
-    for row in values[:-1]:
+    for row in values[:_COUNT]:
         mixed ^= floats(row).view(np.uint64)
         mixed ^= mixed >> np.uint64(29)
         mixed *= np.uint64(0x9E3779B97F4A7C15)
@@ -112,11 +135,11 @@ def collapse(areas: Ints, values: Floats) -> tuple[Ints, Floats]:
         return areas, values
     repeats = np.zeros(len(areas), dtype=bool)
     repeats[twins + 1] = True
-    for row in values[:-1]:
+    for row in values[:_COUNT]:
         repeats[1:] &= row[1:] == row[:-1]
     firsts = np.flatnonzero(~repeats)
     merged = np.take(values, firsts, axis=1)
-    merged[-1] = np.add.reduceat(values[-1], firsts)
+    merged[_COUNT] = np.add.reduceat(values[_COUNT], firsts)
     return areas[firsts], merged
 
 

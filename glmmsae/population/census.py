@@ -131,7 +131,7 @@ class _Reader:
         data, compiler = NewData(self.model.design, frame, _CENSUS), self.compiler
         areas = self.wanted.area.read(data)
         cells = compiler.cells_of(data, self._columns(frame, given.get("weights"), _CENSUS), compiler.is_wanted(areas))
-        cells.values[-1] = given.get("counts", 1.0)
+        cells.counts[:] = given.get("counts", 1.0)
         if self.meaning.exposure is not None:
             self._take_exposure_once(cells, "counts" in given)
         observed: Any = 0.0
@@ -141,7 +141,7 @@ class _Reader:
 
     def _take_exposure_once(self, cells: Cells, has_counts: bool) -> None:
         """Counts that are the exposure itself make each row that many units, of exposure one."""
-        offset, counts, design = cells.values[cells.p], cells.counts, self.model.design
+        offset, counts, design = cells.offset, cells.counts, self.model.design
         if self.counts_are_exposure is None:
             named = isinstance(self.census.counts, str) and self.census.counts in design.columns_read(*design.offsets)
             proportional = counts.min() > 0 and np.ptp(counts) > 0 and np.ptp(offset - np.log(counts)) < 1e-6
@@ -186,11 +186,11 @@ class _Reader:
         self._add_left_out()
 
     def _add_sampled(self, areas: Factor, cells: Cells, units: Floats, observed: bool) -> None:
-        cells.values[-1] = units
+        cells.counts[:] = units
         if self.meaning.exposure is not None and np.ptp(self.offsets) < 1e-9:
             # The census counts units of one exposure, so the sample's rows are counted in those too.
-            cells.values[-1] *= np.exp(cells.values[cells.p] - self.offsets[0])
-            cells.values[cells.p] = self.offsets[0]
+            cells.counts[:] *= np.exp(cells.offset - self.offsets[0])
+            cells.offset[:] = self.offsets[0]
         self.compiler.add(areas, cells, cells.counts * observed)
 
     def _add_left_out(self) -> None:
@@ -213,9 +213,9 @@ class _Reader:
             )
         members = None if census.weights is None else numbers_of(census.weights, frame, "weights", where)
         cells = compiler.cells_of(data, self._columns(frame, members, where), np.zeros(len(frame), dtype=bool))
-        if (gaps := np.isnan(cells.values[: cells.p])).any():
+        if (gaps := np.isnan(cells.fixed_columns)).any():
             warn(f"{gaps.any(axis=0).sum()} of {where} lack a covariate, and get the sample's mean of it.", DataWarning)
-            cells.values[: cells.p] = np.where(gaps, design.X.mean(axis=0)[:, None], cells.values[: cells.p])
+            cells.fixed_columns[:] = np.where(gaps, design.X.mean(axis=0)[:, None], cells.fixed_columns)
         if not np.isfinite(cells.values).all():
             raise InputError(
                 f"With excludes_sample, {where} are predicted, but some lack a group or an offset. Fill it in."

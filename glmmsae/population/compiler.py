@@ -68,7 +68,7 @@ class CellCompiler:
     def _cells(self, parts: list[Floats], columns: dict[str, Any]) -> Cells:
         ones = np.ones((1, parts[0].shape[1]))
         values = np.concatenate([*parts, *(ones * columns[name] for name in self.store.named), ones])
-        return Cells(low=0, starts=np.array([0, ones.size]), values=values, p=self.p, named=self.store.named)
+        return Cells.of_rows(values, self.p, self.store.named)
 
     def cells_of(self, data: NewData, columns: dict[str, Any], checked: Bools | None = None) -> Cells:
         """One unit in each row. The `checked` rows, by default all, must be complete."""
@@ -117,12 +117,14 @@ class CellCompiler:
         codes, values, wanted = self.area_codes(areas.labels), cells.values, self.is_wanted(areas)
         if not wanted.all():
             values[:, ~wanted] = 1.0
-            values[-1], observed = values[-1] * wanted, observed * wanted
+            cells.counts[~wanted] = 0.0
+            observed = np.where(wanted, observed, 0.0)
         whole = cells.counts * cells.columns.get(MEMBERS, 1.0)
-        values[-1] -= observed
-        exposure = whole * np.exp(values[self.p]) if self.has_exposure else whole
+        cells.counts[:] -= observed
+        exposure = whole * np.exp(cells.offset) if self.has_exposure else whole
         rows = [
-            *(cells.mass * row for row in values[: self.p + 1]),
+            *(cells.mass * column for column in cells.fixed_columns),
+            cells.mass * cells.offset,
             cells.mass,
             cells.counts,
             cells.mass * cells.noise,
@@ -185,7 +187,8 @@ class CellCompiler:
             labels=labels,
             sample_areas=np.append(positions, len(labels) - 1)[codes],
             divisors=totals["sizes"],
-            column_sums=sums[:, : self.p + 1],
+            column_sums=sums[:, : self.p],
+            offset_sums=sums[:, self.p],
             store=self.store,
             level_slots=slots,
             unlisted=self.unlisted,

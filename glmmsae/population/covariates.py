@@ -186,6 +186,6 @@ class NormalCovariates:
         store = CellStore(len(beta))
         store.add(np.repeat(np.arange(m), len(nodes))[counts > 0], np.arange(m), values[:, counts > 0])
         store.finish(np.arange(m), m)
-        sums = np.column_stack([state.means[0] * population.units[:, None], np.zeros(m)])
+        sums = state.means[0] * population.units[:, None]
         errors = None if self.second_sizes is None else self.error_variances(state, beta[None])[1][0]
-        return replace(population, store=store, column_sums=sums, shift_variance=errors)
+        return replace(population, store=store, column_sums=sums, offset_sums=np.zeros(m), shift_variance=errors)

@@ -53,7 +53,7 @@ class Linker:
         np.add.at(self.found, units, 1)
         seen = meaning.units[units]
         if meaning.exposure is not None:
-            seen = seen * meaning.exposure[units] / np.exp(cells.values[cells.p, rows])
+            seen = seen * meaning.exposure[units] / np.exp(cells.offset[rows])
             seen = np.where(np.isclose(seen, counts, rtol=1e-6), counts, seen)
         moved = np.zeros(len(rows), dtype=bool)
         if self.areas is not None:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from glmmsae.engines.linear_predictor import LinearPredictor
+from glmmsae.engines.parameters import Parameters
 from glmmsae.errors import InputError
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.cells import MEMBERS
@@ -18,7 +20,7 @@ from glmmsae.runtime.arrays import Floats, Ints, block_starts, block_sums, float
 class Truth:
     """What is needed to compute the true area values of simulated samples."""
 
-    values: Floats  # the parameters
+    parameters: Parameters  # that each sample was drawn from
     effects: list[Floats]  # each term's (replicates, levels, width)
     shift: Floats  # added to the population's linear predictor: the error of the sample's covariates
     uniforms: Floats  # for the variation among unobserved units
@@ -62,7 +64,9 @@ class SortedSample:
         self.units = block_sums(self.trials, self.starts)
         self.exposure = None if meaning.exposure is None else meaning.exposure[order]
         self.survey_weights = None if model.weighted is None else model.weighted.weighting.relative[order]
-        self.sample = UnitSample(y[None], original[None], floats(np.take(model.inputs.X.T, order, axis=1))[None])
+        fixed_columns = floats(np.take(model.inputs.X.T, order, axis=1))
+        self.mean = LinearPredictor(X=fixed_columns.T, offset=self.offset)
+        self.sample = UnitSample(y[None], original[None], fixed_columns[None])
 
     @property
     def n_areas(self) -> int:
@@ -71,9 +75,6 @@ class SortedSample:
     def totals(self, values: Floats) -> Floats:
         """Each area's sum over its sampled units."""
         return block_sums(values * self.mass, self.starts)
-
-    def linear_predictor(self, columns: Floats, beta: Floats) -> Floats:
-        return (beta @ columns[0] if len(columns) == 1 else (beta[:, None, :] @ columns)[:, 0]) + self.offset
 
 
 def _whole_units(units: Floats) -> Ints:

@@ -12,7 +12,7 @@ from glmmsae.formula.values import numbers_of
 from glmmsae.io.labels import match_labels
 from glmmsae.mixed.model import MixedModel
 from glmmsae.population.area_variable import clusters_within
-from glmmsae.population.cells import PRECISION
+from glmmsae.population.cells import PRECISION, Cells
 from glmmsae.population.compiler import CellCompiler, Wanted, checked_counts
 from glmmsae.population.rows import meaning_of
 from glmmsae.population.sources import SampleCovariates
@@ -31,7 +31,7 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
     compiler = CellCompiler(model, replace(wanted, areas=None), tuple(columns), clusters_within(model, area))
     sample, cells = area.of_sample(design), compiler.cells_of_sample(columns)
     if given is not None:
-        cells.values[-1] = checked_counts(
+        cells.counts[:] = checked_counts(
             numbers_given(given, design.frame, "weights")[design.rows], "weights", "the sample"
         )
     parts = [(sample, cells, meaning.units)]
@@ -46,12 +46,12 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
             )
         cells = compiler.cells_of(data, columns)
         if given is not None:
-            cells.values[-1] = checked_counts(
+            cells.counts[:] = checked_counts(
                 numbers_of(given, source.extra, "weights", data.where), "weights", data.where
             )
         parts.append((compiler.relabelled(area.read(data)), cells, np.ones(data.n_rows)))
     for areas, cells, trials in parts:
-        cells.values[-1] *= np.maximum(trials, 1e-9)  # a row without trials still describes an area that has no other
+        cells.counts[:] *= np.maximum(trials, 1e-9)  # a row without trials still describes an area that has no other
         compiler.add(areas, cells)
     population = compiler.finish(sample)
     if (empty := population.units == 0).any():
@@ -61,46 +61,47 @@ def read_sample_covariates(model: MixedModel, source: SampleCovariates, wanted: 
     rows = np.concatenate(
         [match_labels(areas.labels, population.labels, area.name)[areas.codes] for areas, _, _ in parts]
     )
-    values = np.concatenate([cells.values for _, cells, _ in parts], axis=1)
+    cells = Cells.of_rows(np.concatenate([cells.values for _, cells, _ in parts], axis=1), cells.p, cells.named)
     trials = np.concatenate([trials for _, _, trials in parts])
     if meaning.exposure is not None and True in wanted.rates:
         if False in wanted.rates and np.ptp(meaning.exposure) > 0:
             raise InputError(
                 "Without a census, a rate and a mean per row have different errors. Ask for them in two calls."
             )
-        values, trials = _per_exposure(model, rows, values, trials)
+        cells, trials = _per_exposure(rows, cells, trials)
     return replace(
         population,
         sizes=None,
         sample_columns=lines,
-        shift_variance=_shift_variance(model, rows, values, trials, len(population.labels)),
+        shift_variance=_shift_variance(model, rows, cells, trials, len(population.labels)),
     )
 
 
-def _per_exposure(model: MixedModel, areas: Ints, values: Floats, trials: Floats) -> tuple[Floats, Floats]:
+def _per_exposure(areas: Ints, cells: Cells, trials: Floats) -> tuple[Cells, Floats]:
     """A rate weights the rows by their exposure, whose own variation is no error in it. Rows that cross-classify each
     area by a few patterns of covariates, with whole exposures, are cells of that many units."""
-    p, values = model.inputs.X.shape[1], values.copy()
-    exposure = np.exp(values[p])
-    patterns = np.unique(values[:p], axis=1, return_inverse=True)[1].ravel()
+    cells = Cells.of_rows(cells.values.copy(), cells.p, cells.named)
+    exposure = np.exp(cells.offset)
+    patterns = np.unique(cells.fixed_columns, axis=1, return_inverse=True)[1].ravel()
     once_each = len(np.unique(areas * len(areas) + patterns)) == len(areas)
     are_cells = once_each and 2 * patterns.max() < len(areas) and np.allclose(exposure, np.rint(exposure))
-    values[-1], values[p] = values[-1] * exposure, 0.0
-    return values, trials * exposure if are_cells else trials
+    cells.counts[:] *= exposure
+    cells.offset[:] = 0.0
+    return cells, trials * exposure if are_cells else trials
 
 
-def _shift_variance(model: MixedModel, areas: Ints, values: Floats, trials: Floats, n_areas: int) -> Floats:
+def _shift_variance(model: MixedModel, areas: Ints, cells: Cells, trials: Floats, n_areas: int) -> Floats:
     """The error of taking these rows' covariates for their area's, on the scale of the linear predictor.
 
     It is the variance within the area times the sum of squared shares. Small areas borrow the pooled variance.
     """
-    p, family = model.inputs.X.shape[1], model.family
-    eta = model.solution.beta @ values[:p] + values[p]
+    family = model.family
+    eta = cells.mean(model.solution.beta)
 
     def by_area(rows: Floats) -> Floats:
         return group_sums(areas, rows, n_areas)
 
-    shares = values[-1] / by_area(values[-1])[areas]
+    shares = cells.counts / by_area(cells.counts)[areas]
     concentration = by_area(shares**2 / np.maximum(trials, 1))
     freedom = 1 / concentration - 1
 

@@ -24,7 +24,8 @@ class Population:
     exposure: Floats | None = None  # the same, for a rate
     linked: bool = False  # sampled units keep their observed values
     finite: bool = False  # the target includes unit-level variation
-    column_sums: Floats | None = None  # X, then the offset, summed over `units`
+    column_sums: Floats | None = None  # X summed over `units`: (areas, p)
+    offset_sums: Floats | None = None  # the same for the offset
     store: CellStore | None = None
     level_slots: list[Ints] = field(default_factory=list)  # per term: each level code's place in a fixed order
     unlisted: tuple[int, ...] = ()  # the terms whose levels the population does not record
@@ -44,7 +45,7 @@ class Population:
         assert self.store is not None and self.column_sums is not None
         codes, count = np.full(len(self.labels), len(labels)), len(labels) + (self.shown is not None)
         codes[slice(None) if self.shown is None else self.shown] = regions
-        names = ("units", "divisors", "counts", "noise", "sizes", "exposure")
+        names = ("units", "divisors", "counts", "noise", "sizes", "exposure", "offset_sums")
         sums: Any = {
             name: group_sums(codes, getattr(self, name), count) for name in names if getattr(self, name) is not None
         }
@@ -53,7 +54,7 @@ class Population:
             **sums,
             labels=[*labels, None][:count],
             sample_areas=codes[self.sample_areas],
-            column_sums=np.column_stack([group_sums(codes, column, count) for column in self.column_sums.T]),
+            column_sums=np.reshape([group_sums(codes, column, count) for column in self.column_sums.T], (-1, count)).T,
             store=self.store.regrouped(codes, count),
             shown=None if self.shown is None else np.arange(len(labels)),
         )

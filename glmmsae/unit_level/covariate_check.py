@@ -21,7 +21,7 @@ def covariate_table(
     """The sample's means beside the population's, with the areas weighted alike in both."""
     X = survey.sample.columns[0].T
     if population.column_sums is not None:
-        sums = population.column_sums[:, :-1]
+        sums = population.column_sums
     else:
         assert covariates is not None
         sums = covariates.given * population.units[:, None]

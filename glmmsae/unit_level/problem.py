@@ -20,7 +20,7 @@ from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Deferred, Estimates, Predictions, Problem, Range, SampleSide, Streams, rows_of
 from glmmsae.unit_level.area_direct import AreaDirect, per_mean
 from glmmsae.unit_level.sampling.residuals import residuals_of
-from glmmsae.unit_level.sampling.samplers import DISPERSION, Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 
 
 @dataclass
@@ -100,34 +100,33 @@ class UnitProblem(Problem):
         small = None if self.store is None else self.store.small
         census = 0 if small is None else len(small.counts) // 4 + predictor.work // 20
         self.block_size = protocol.block_size_for(len(survey.areas) + survey.n_areas + census)
-        scalars = [
-            0.0 if term.width == 1 else -np.inf
-            for term in model.inputs.terms
-            for _ in range(term.width * (term.width + 1) // 2)
-        ]
-        self.lower_bounds = np.array([*[-np.inf] * model.p, *scalars, np.finfo(float).tiny, -np.inf])
+        self.lower_bounds = model.lower_bounds
         self.floor, self.at_floor = model.floor, model.at_floor
 
     def sample_side(self, samples: UnitSample, with_variance: bool) -> SampleSide:
         return self.direct.side(samples.original, with_variance)
 
     def resampling_residuals(self) -> "UnitProblem":
-        other, model, values = copy.copy(self), copy.copy(self.model), self.fitted.values[0]
+        other = copy.copy(self)
+        model = copy.copy(self.model)
+        fitted = model.parameters.take(0)
         model.residuals = residuals_of(
             model.inputs,
             model.survey.weights,
             self.sample.y[0],
-            values[: model.p],
-            model.factors(values),
-            values[DISPERSION],
+            fitted.beta,
+            model.factors(model.parameters, 0),
+            fitted.dispersion,
         )
         other.model, other.predictor = model, copy.copy(self.predictor)
         other.predictor.sampler = model
         return other
 
     def simulate(self, parameters: Estimates, streams: Streams) -> UnitSample:
-        model, survey, values = self.model, self.model.survey, rows_of(parameters.values, len(streams))
-        effects, random_part = model.draw_effects(values, streams)
+        model = self.model
+        survey = model.survey
+        true = model.unpack(np.array(rows_of(parameters.values, len(streams))))
+        effects, random_part = model.draw_effects(true, streams)
         n_rows, m = len(survey.areas), survey.n_areas
         drawn = np.array([uniforms(generator, n_rows + m + 1) for generator in streams])
         variance, shift = self.predictor.population.shift_variance, np.zeros((len(streams), m))
@@ -136,8 +135,8 @@ class UnitProblem(Problem):
         columns, auxiliary, true_covariates = self.sample.columns, self.sample.auxiliary, parameters.covariates
         if self.covariates is not None and self.covariates.redraws:
             columns, auxiliary, true_covariates = self.covariates.simulate(parameters.covariates, streams)
-        eta = survey.linear_predictor(columns, values[:, : model.p]) + random_part
-        y, original = model.draw_responses(values, eta, drawn[:, :n_rows])
+        eta = survey.mean.with_drawn_columns(columns, true.beta) + random_part
+        y, original = model.draw_responses(true, eta, drawn[:, :n_rows])
         keys = 1 + (drawn[:, -1] * 2**53).astype(np.int64)
         return UnitSample(
             y=y,
@@ -145,7 +144,7 @@ class UnitProblem(Problem):
             columns=columns,
             auxiliary=auxiliary,
             truth=Truth(
-                values=np.array(values),
+                parameters=true,
                 effects=effects,
                 shift=shift,
                 uniforms=drawn[:, n_rows:-1].copy(),

@@ -114,9 +114,8 @@ class Layout:
     def scale(self, factors: Sequence[Floats], vectors: Floats) -> Floats:
         """Multiplies each level's effects, along the last axis, by its term's factor."""
         scaled = np.empty_like(vectors)
-        for positions, factor in zip(self.positions, factors, strict=True):
-            block = vectors[..., positions]
-            scaled[..., positions] = block * factor if len(factor) == 1 else block @ factor.T
+        for term, positions, factor in zip(self.terms, self.positions, factors, strict=True):
+            scaled[..., positions] = term.covariance.effects(vectors[..., positions], factor)
         return scaled
 
     def by_term(self, vector: Floats) -> tuple[Floats, ...]:

@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from glmmsae.engines.engine import Engine
 from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
 from glmmsae.engines.general.blocks import Layout
 from glmmsae.engines.general.laplace import GeneralisedLikelihood
 from glmmsae.engines.general.linear import Evaluation, LinearLikelihood
-from glmmsae.engines.inputs import SINGULAR_TOLERANCE, Inputs, Solution, pack, unpack
+from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.nested_error import NO_RESIDUAL_VARIATION
+from glmmsae.engines.parameters import ParameterLayout, Parameters
 from glmmsae.engines.response import Response
 from glmmsae.engines.starts import first_guess, no_valid_start
 from glmmsae.errors import InputError
@@ -39,59 +41,69 @@ class _Search:
 
     def __init__(self, inputs: Inputs, likelihood: Likelihood, unit: float) -> None:
         self.inputs, self.likelihood = inputs, likelihood
-        self.widths = [term.width for term in inputs.terms]
-        self.bases = [term.basis * unit for term in inputs.terms]
+        self.terms = inputs.term_coordinates(unit)
         self.beta_basis = inputs.basis * unit
         self.linear = isinstance(likelihood, LinearLikelihood)
-        self.n_beta = 0 if self.linear or inputs.nagq == 0 else inputs.X.shape[1]
-        self.theta = slice(self.n_beta, self.n_beta + sum(width * (width + 1) // 2 for width in self.widths))
-        self.free_dispersion = inputs.family.has_dispersion and not self.linear
-        self.beta = np.zeros(inputs.X.shape[1])  # with nagq=0, the latest joint mode
-        size, layout = self.theta.stop - self.theta.start, likelihood.layout
-        units = np.eye(self.theta.stop)[self.theta]
-        self.to_factor = np.array([layout.combine(self.factors(unit)).ravel() for unit in units]).reshape(size, -1)
+        self.n_beta = 0 if self.linear or inputs.nagq == 0 else inputs.mean.size
+        free_dispersion = inputs.family.has_dispersion and not self.linear
+        self.blocks = ParameterLayout(
+            n_beta=self.n_beta, covariances=inputs.covariances, has_dispersion=free_dispersion
+        )
+        self.largest_log_dispersion = inputs.family.dispersion.largest_log if inputs.family.dispersion else np.inf
+        self.beta = np.zeros(inputs.mean.size)  # with nagq=0, the latest joint mode
         self.lowest: tuple[float, Floats, Floats] | None = None  # the deviance, with the modes in beta and u there
+        # Where x is only theta, and the factors are linear in it, one matrix takes it to all of them.
+        self.to_factor = None
+        if self.linear and inputs.method != "adjusted" and all(own.is_linear for own in inputs.covariances):
+            combine = likelihood.layout.combine
+            self.to_factor = np.array([combine(self.factors(axis)).ravel() for axis in np.eye(self.blocks.size)])
 
     def factors(self, x: Floats) -> list[Floats]:
-        return [basis @ factor for basis, factor in zip(self.bases, unpack(x[self.theta], self.widths), strict=True)]
+        return self.terms.factors(self.blocks.unpack(x).terms)
 
-    def dispersion(self, x: Floats) -> float:
-        family = self.inputs.family
-        if family.dispersion is None or not self.free_dispersion:
-            return family.held_dispersion
-        return float(np.exp(min(x[-1], family.dispersion.largest_log)))
+    def dispersion(self, point: Parameters) -> float:
+        if point.dispersion is None:
+            return self.inputs.family.held_dispersion
+        return float(np.exp(min(point.dispersion, self.largest_log_dispersion)))
 
-    def point(self, beta: Floats, whitened: Sequence[Floats], dispersion: float) -> Floats:
+    def point(self, beta: Floats, thetas: Sequence[Floats], dispersion: float) -> Floats:
         self.beta = beta
-        ends = np.linalg.solve(self.beta_basis, beta)[: self.n_beta], [np.log(dispersion)] * self.free_dispersion
-        return np.concatenate([ends[0], pack(whitened), ends[1]])
+        whitened = np.linalg.solve(self.beta_basis, beta)[: self.n_beta]
+        log_dispersion = np.log(dispersion) if self.blocks.has_dispersion else None
+        return self.blocks.pack(Parameters(beta=whitened, terms=thetas, dispersion=log_dispersion))
 
     def evaluate(self, x: Floats) -> Evaluation | None:
-        likelihood, factors = self.likelihood, self.factors(x)
+        likelihood = self.likelihood
+        point = self.blocks.unpack(x)
+        factors = self.terms.factors(point.terms)
+        dispersion = self.dispersion(point)
         with np.errstate(all="ignore"):
             if isinstance(likelihood, LinearLikelihood):
                 return likelihood.evaluate(None, factors, None)
             if self.inputs.nagq > 0:
-                return likelihood.evaluate(self.beta_basis @ x[: self.n_beta], factors, self.dispersion(x))
+                return likelihood.evaluate(self.beta_basis @ point.beta, factors, dispersion)
             layout = likelihood.layout
-            mode = likelihood.mode(self.beta, layout.Z @ layout.combine(factors), self.dispersion(x), free_beta=True)
+            mode = likelihood.mode(self.beta, layout.Z @ layout.combine(factors), dispersion, free_beta=True)
             if mode is None:
                 return None
             self.beta = mode.beta
-            return likelihood.evaluate(mode.beta, factors, self.dispersion(x))
+            return likelihood.evaluate(mode.beta, factors, dispersion)
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
-        if isinstance(self.likelihood, LinearLikelihood) and self.inputs.method != "adjusted":
-            point = self.likelihood.at((x @ self.to_factor).reshape(self.likelihood.layout.width, -1))
-            return (np.inf, x) if point is None else (point.deviance, self.to_factor @ point.by_factor.ravel())
+        if isinstance(self.likelihood, LinearLikelihood) and self.to_factor is not None:
+            profiled = self.likelihood.at((x @ self.to_factor).reshape(self.likelihood.layout.width, -1))
+            return (np.inf, x) if profiled is None else (profiled.deviance, self.to_factor @ profiled.by_factor.ravel())
         found = self.evaluate(x)
         if found is None:
             return np.inf, x
-        by_theta = pack([basis.T @ part for basis, part in zip(self.bases, found.by_factors, strict=True)])
-        by_dispersion = found.by_log_dispersion * (self.dispersion(x + 1e-9) > self.dispersion(x))
-        gradient = np.concatenate(
-            [(self.beta_basis.T @ found.by_beta)[: self.n_beta], by_theta, [by_dispersion] * self.free_dispersion]
+        point = self.blocks.unpack(x)
+        is_capped = point.dispersion is not None and point.dispersion >= self.largest_log_dispersion
+        slopes = Parameters(
+            beta=(self.beta_basis.T @ found.by_beta)[: self.n_beta],
+            terms=self.terms.slopes(point.terms, found.by_factors),
+            dispersion=0.0 if is_capped else found.by_log_dispersion,
         )
+        gradient = self.blocks.pack(slopes)
         if not self.linear and self.inputs.nagq == 0:
             # Here beta is not at the deviance's own minimum, so its movement with x counts.
             for j, step in enumerate(1e-4 * np.eye(len(x))):
@@ -101,9 +113,10 @@ class _Search:
                 gradient[j] += found.by_beta @ (above.beta - below.beta) / 2e-4
         deviance = found.deviance
         if self.inputs.method == "adjusted":
-            sd = x[self.theta.start] * self.bases[0].item()
+            position = self.blocks.positions.terms[0].item()  # of the only term's standard deviation
+            sd = x[position] * self.terms.bases[0].item()
             deviance -= float(np.log(sd**2))
-            gradient[self.theta.start] -= 2 / x[self.theta.start]
+            gradient[position] -= 2 / x[position]
         if not np.isfinite(gradient).all():
             return np.inf, x
         if isinstance(self.likelihood, GeneralisedLikelihood) and (self.lowest is None or deviance < self.lowest[0]):
@@ -114,8 +127,9 @@ class _Search:
         """Within a third of a standard error of a minimum, and as high above it as its curvature says."""
         if not 0 <= value - known.value < 0.1:
             return False
-        x, pairs = x.copy(), zip(*(unpack(point[self.theta], self.widths) for point in (x, known.x)), strict=True)
-        x[self.theta] = pack([own * np.where((own * other).sum(axis=0) < 0, -1, 1) for own, other in pairs])
+        point = self.blocks.unpack(x)
+        each = zip(self.inputs.covariances, point.terms, self.blocks.unpack(known.x).terms, strict=True)
+        x = self.blocks.pack(replace(point, terms=[own.aligned(theta, other) for own, theta, other in each]))
         expected = (x - known.x) @ known.hessian @ (x - known.x) / 2
         return bool(abs(value - known.value - expected) < 0.2 * expected)
 
@@ -125,9 +139,15 @@ class _Search:
             _, self.beta, self.likelihood.u = self.lowest
 
 
-class GeneralEngine:
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
+class GeneralEngine(Engine):
+    layout: Layout
+
+    @classmethod
+    def supports(cls, inputs: Inputs) -> bool:
+        return bool(inputs.terms)
+
+    def __init__(self, inputs: Inputs, weights: Floats) -> None:
+        super().__init__(inputs, weights)
         self.layout = Layout(inputs.terms)
 
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
@@ -137,31 +157,37 @@ class GeneralEngine:
         search = _Search(inputs, likelihood, unit)
         best = None
         if start is not None:
-            whitened = [
-                lower_root(np.linalg.solve(basis, factor))
-                for basis, factor in zip(search.bases, start.factors, strict=True)
+            thetas = [
+                np.where(own.is_sd, np.maximum(theta, 0.1), theta)
+                for own, theta in zip(inputs.covariances, search.terms.thetas(start.factors), strict=True)
             ]
-            for factor in whitened:
-                np.fill_diagonal(factor, np.maximum(factor.diagonal(), 0.1))
-            best = self._minimise(search, start.beta, whitened, start.dispersion)
+            best = self._minimise(search, start.beta, thetas, start.dispersion)
+        widths = [term.width for term in inputs.terms]
         for size in (0.6, 0.1, 0.01):
             if best is None or not np.isfinite(best.value):
-                best = self._minimise(search, beta, [size * np.eye(width) for width in search.widths], dispersion)
+                best = self._minimise(
+                    search, beta, self._thetas([size * np.eye(width) for width in widths]), dispersion
+                )
         assert best is not None
         if not np.isfinite(best.value):
             raise InputError(NO_RESIDUAL_VARIATION if search.linear else no_valid_start(inputs.family))
         if not best.converged or (start is None and len(response.y) <= RESTART_ROWS and self._is_weak(search, best)):
-            for whitened in self._other_starts(search.widths):
-                other = self._minimise(search, beta, whitened, dispersion, best if best.converged else None)
+            for whitened in self._other_starts(widths):
+                other = self._minimise(
+                    search, beta, self._thetas(whitened), dispersion, best if best.converged else None
+                )
                 if other.value < best.value - (1e-7 if best.converged or not other.converged else -1e-7):
                     best = other
         return self._solution(search, best)
 
+    def _thetas(self, whitened_factors: Sequence[Floats]) -> list[Floats]:
+        return [own.theta(factor) for own, factor in zip(self.inputs.covariances, whitened_factors, strict=True)]
+
     def _minimise(
-        self, search: _Search, beta: Floats, whitened: Sequence[Floats], dispersion: float, known: Minimum | None = None
+        self, search: _Search, beta: Floats, thetas: Sequence[Floats], dispersion: float, known: Minimum | None = None
     ) -> Minimum:
         """A search that comes down into the basin of `known` is given up."""
-        likelihood, x = search.likelihood, search.point(beta, whitened, dispersion)
+        likelihood, x = search.likelihood, search.point(beta, thetas, dispersion)
         give_up = None if known is None else partial(search.is_in_basin, known)
         if isinstance(likelihood, LinearLikelihood):
             with np.errstate(all="ignore"):
@@ -175,17 +201,17 @@ class GeneralEngine:
         information = likelihood.beta_information(Z, mode.rows[OBSERVED], mode.newton)[0]
         scale = np.linalg.solve(self.inputs.basis, search.beta_basis)
         return minimise(
-            search, search.point(mode.beta, whitened, dispersion), 2 * scale.T @ information @ scale, give_up=give_up
+            search, search.point(mode.beta, thetas, dispersion), 2 * scale.T @ information @ scale, give_up=give_up
         )
 
     @staticmethod
     def _is_weak(search: _Search, found: Minimum) -> bool:
         """Whether some variance is within reach of zero: such likelihoods can have several peaks."""
         errors = np.sqrt(2 * positive_inverse(found.hessian).diagonal())
-        pairs = zip(
-            unpack(found.x[search.theta], search.widths), unpack(errors[search.theta], search.widths), strict=True
+        is_near_zero = search.blocks.unpack(np.abs(found.x) < WEAK_ERRORS * errors)
+        return any(
+            near[own.is_sd].any() for own, near in zip(search.inputs.covariances, is_near_zero.terms, strict=True)
         )
-        return any((np.abs(factor.diagonal()) < WEAK_ERRORS * error.diagonal()).any() for factor, error in pairs)
 
     @staticmethod
     def _other_starts(widths: list[int]) -> list[list[Floats]]:
@@ -203,8 +229,12 @@ class GeneralEngine:
         return starts
 
     def _solution(self, search: _Search, best: Minimum) -> Solution:
-        inputs, x = self.inputs, best.x.copy()
-        x[search.theta] = pack([_without_tiny_directions(factor) for factor in unpack(x[search.theta], search.widths)])
+        inputs = self.inputs
+        point = search.blocks.unpack(best.x)
+        thetas = [
+            own.without_tiny_directions(theta) for own, theta in zip(inputs.covariances, point.terms, strict=True)
+        ]
+        x = search.blocks.pack(replace(point, terms=thetas))
         search.recall_lowest()
         if not np.array_equal(x, best.x) and not search(x)[0] <= best.value + 1e-7:
             x = best.x
@@ -235,15 +265,3 @@ class GeneralEngine:
             information = search.likelihood.beta_information(Z, mode.rows[WEIGHT], cholesky)[0]
             solution = replace(solution, covariance=inputs.basis @ positive_inverse(information) @ inputs.basis.T)
         return solution
-
-    def covariance(self, response: Response, solution: Solution) -> Floats:
-        assert solution.covariance is not None
-        return solution.covariance
-
-
-def _without_tiny_directions(factor: Floats) -> Floats:
-    """Makes a nearly singular covariance exactly singular."""
-    left, sizes, _ = np.linalg.svd(factor)
-    return (
-        factor if sizes[-1] >= SINGULAR_TOLERANCE else lower_root(left * np.where(sizes < SINGULAR_TOLERANCE, 0, sizes))
-    )

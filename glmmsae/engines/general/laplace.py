@@ -69,7 +69,7 @@ class GeneralisedLikelihood:
     def _climb(self, u: Floats, beta: Floats, Z: Floats, dispersion: float, free_beta: bool) -> Mode | None:
         """Newton's method with step halving."""
         layout, inputs = self.layout, self.inputs
-        eta = layout.to_rows(Z, u, inputs.X @ beta + inputs.offset)
+        eta = layout.to_rows(Z, u, inputs.mean(beta))
         loglik, rows = self.rows(eta, dispersion)
         if not np.isfinite(loglik):
             return None

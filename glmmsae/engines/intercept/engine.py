@@ -1,13 +1,15 @@
 """The engine for a binomial or Poisson model with one random intercept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from glmmsae.engines.engine import BatchFitter, Engine, Fits
 from glmmsae.engines.flat_directions import covariance_from, without_flat_directions
 from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.intercept_kernels import fit_intercept_models
+from glmmsae.engines.parameters import Parameters
 from glmmsae.engines.response import Response
 from glmmsae.families.family import Family
 from glmmsae.families.row_terms import is_compiled, kernel_code
@@ -16,6 +18,12 @@ from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, floats, so
 
 _MAX_STEPS = 300
 _ZERO_SD = 1e-4
+
+# For batches.
+_BATCH_TOLERANCE = 1e-10  # on the squared distance to the peak, in standard errors
+_STARTING_SDS = (0.3, 4.0)  # zero is a stationary point, and far out the likelihood is flat
+_LARGEST_SD = 12.0  # on a logit or log scale, only separation by area or Laplace's own error gives more
+_RESCUE_NODES = 15  # of the quadrature that takes over from a Laplace fit that ran off
 
 
 def has_intercept_kernel(family: Family) -> bool:
@@ -31,6 +39,16 @@ class InterceptFits:
     objective: Floats
     modes: Floats  # in standard deviations
     converged: Bools
+
+    @property
+    def beta(self) -> Floats:
+        """A view: (fits, p)."""
+        return self.parameters[:, :-1]
+
+    @property
+    def sd(self) -> Floats:
+        """A view: (fits,)."""
+        return self.parameters[:, -1]
 
 
 @dataclass(frozen=True)
@@ -86,16 +104,22 @@ class InterceptLikelihood:
             np.empty(self.nagq),
         )
         if max_steps:
-            fits.modes[fits.parameters[:, -1] < 0] *= -1
-            sd = np.abs(fits.parameters[:, -1])
-            fits.parameters[:, -1] = np.where((sd < _ZERO_SD) & (sd**2 * np.abs(fits.objective) < 1e-5), 0.0, sd)
+            fits.modes[fits.sd < 0] *= -1
+            sd = np.abs(fits.sd)
+            fits.sd[:] = np.where((sd < _ZERO_SD) & (sd**2 * np.abs(fits.objective) < 1e-5), 0.0, sd)
         return fits
 
 
-class InterceptEngine:
-    def __init__(self, inputs: Inputs) -> None:
-        term = inputs.terms[0]
-        self.inputs = inputs
+class InterceptEngine(Engine):
+    restarts_when_warm = True
+
+    @classmethod
+    def supports(cls, inputs: Inputs) -> bool:
+        return inputs.is_random_intercept and inputs.nagq > 0 and has_intercept_kernel(inputs.family)
+
+    def __init__(self, inputs: Inputs, weights: Floats) -> None:
+        super().__init__(inputs, weights)
+        (term,) = inputs.terms
         self.order = sort_order(term.codes, term.n_levels)
         self.columns = np.take(inputs.basis.T @ inputs.X.T, self.order, axis=1)[None]
         self.offset = inputs.offset[self.order][None]
@@ -118,15 +142,17 @@ class InterceptEngine:
     def fit(self, response: Response, start: Solution | None = None) -> Solution:
         data, maximise, basis = self._data(response), self.likelihood.maximise, self.inputs.basis
         if start is None:
-            guess = np.append(self._first_guess(response), 0.7)
+            first_beta = self._first_guess(response)
+            first_sd = 0.7
         else:
-            guess = np.append(np.linalg.solve(basis, start.beta), max(start.factors[0].item(), 0.3))
-        best = maximise(*data, guess[None])
+            first_beta = np.linalg.solve(basis, start.beta)
+            first_sd = max(start.factors[0].item(), 0.3)
+        best = maximise(*data, np.append(first_beta, first_sd)[None])
         # Sparse data can give the likelihood a second peak, at zero or far from it.
-        sd = best.parameters[0, -1]
+        sd = best.sd[0]
         others = [] if self.likelihood.adjusted or sd == 0 or self._clearly_positive(best) else [0.0]
         for other_sd in others + ([3.0] if sd < 0.3 and len(self.order) < 20_000 or not best.converged[0] else []):
-            beta = best.parameters[0, :-1] if best.converged[0] else guess[:-1]
+            beta = best.beta[0] if best.converged[0] else first_beta
             point = np.append(beta, other_sd)[None]
             # At zero the model is a GLM, whose rough fit is usually enough to rule it out.
             if (
@@ -138,11 +164,11 @@ class InterceptEngine:
             other = maximise(*data, point)
             if other.converged[0] and not best.objective[0] < other.objective[0] + 1e-9:
                 best = other
-        sd = best.parameters[0, -1]
+        sd = best.sd[0]
         loglik = response.constant - best.objective[0] - (np.log(sd) if self.likelihood.adjusted else 0.0)
         effects = (sd * best.modes[0, :, None] + 0.0,)
         return Solution(
-            beta=basis @ best.parameters[0, :-1],
+            beta=basis @ best.beta[0],
             factors=(np.array([[sd]]),),
             dispersion=1.0,
             loglik=loglik,
@@ -165,5 +191,52 @@ class InterceptEngine:
         modes = solution.effects[0][:, 0] / (sd or 1.0)
         gradients = self.likelihood.maximise(*self._data(response), points, max_steps=0, modes=modes).gradients
         hessian = (gradients[1:] - gradients[0]) / step
-        information = hessian[:-1, :-1] if sd == 0 else without_flat_directions(hessian, len(basis))
+        p = self.inputs.mean.size
+        information = hessian[:p, :p] if sd == 0 else without_flat_directions(hessian, p)
         return covariance_from((information + information.T) / 2, self.inputs, response.weights, solution)
+
+    def batch_fitter(self, y: Floats, solution: Solution) -> BatchFitter:
+        return _InterceptBatches(self, y, solution)
+
+
+class _InterceptBatches(BatchFitter):
+    """Every fit starts from the original one."""
+
+    def __init__(self, engine: InterceptEngine, y: Floats, solution: Solution) -> None:
+        self.engine = engine
+        self.y = y[None, engine.order]
+        self.weights = engine.weights[None, engine.order]
+        beta = np.linalg.solve(engine.inputs.basis, solution.beta)
+        self.start = np.append(beta, np.clip(solution.factors[0].item(), *_STARTING_SDS))
+
+    def fit(self, y: Floats, columns: Floats | None) -> Fits:
+        engine = self.engine
+        whitened = engine.columns
+        if columns is not None:
+            whitened = engine.inputs.basis.T @ np.take(columns, engine.order, axis=2)
+        return self._maximise(whitened, np.take(y, engine.order, axis=1), self.weights, len(y))
+
+    def leave_out(self, levels: Ints) -> Fits:
+        """An area is left out by giving its rows no weight."""
+        (term,) = self.engine.inputs.terms
+        is_left_out = term.codes[self.engine.order] == levels[:, None]
+        return self._maximise(self.engine.columns, self.y, np.where(is_left_out, 0.0, self.weights), len(levels))
+
+    def _maximise(self, columns: Floats, y: Floats, weights: Floats, count: int) -> Fits:
+        """Each array has an entry for each of the `count` fits, or one for all."""
+        likelihood = self.engine.likelihood
+        data = (columns, y, weights, self.engine.offset)
+        fits = likelihood.maximise(*data, np.tile(self.start, (count, 1)), _BATCH_TOLERANCE)
+        ran_off = np.flatnonzero(~fits.converged | (fits.sd > _LARGEST_SD))
+        if len(ran_off):
+            columns, y, weights, offset = (part[ran_off % len(part)] for part in data)
+            exact = replace(likelihood, nagq=max(likelihood.nagq, _RESCUE_NODES))
+            starts = np.tile(self.start, (len(ran_off), 1))
+            again = exact.maximise(columns, y, weights, offset, starts, _BATCH_TOLERANCE)
+            # Shrinking the coefficients with the standard deviation keeps the marginal means.
+            excess = np.maximum(again.sd / _LARGEST_SD, 1)
+            fits.parameters[ran_off] = again.parameters / excess[:, None]
+        parameters = Parameters(
+            beta=fits.beta @ self.engine.inputs.basis.T, terms=[fits.sd[:, None] ** 2], dispersion=np.ones(count)
+        )
+        return Fits(parameters=parameters, loglik=-fits.objective)

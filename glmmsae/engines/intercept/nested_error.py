@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmsae.engines.engine import BatchFitter, Engine, Fits
 from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.intercept.variance_search import search_variance
+from glmmsae.engines.parameters import Parameters
 from glmmsae.engines.response import Response
 from glmmsae.errors import InputError
 from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, block_sums, ratio, sort_order
@@ -88,10 +90,14 @@ class NestedError:
         )
 
 
-class NestedErrorEngine:
+class NestedErrorEngine(Engine):
+    @classmethod
+    def supports(cls, inputs: Inputs) -> bool:
+        return inputs.is_random_intercept and inputs.family.is_linear
+
     def __init__(self, inputs: Inputs, weights: Floats) -> None:
-        term = inputs.terms[0]
-        self.inputs = inputs
+        super().__init__(inputs, weights)
+        (term,) = inputs.terms
         self.order = sort_order(term.codes, term.n_levels)
         columns = np.take(inputs.basis.T @ inputs.X.T, self.order, axis=1)[None]
         starts = block_starts(term.codes[self.order], term.n_levels)
@@ -116,6 +122,34 @@ class NestedErrorEngine:
             covariance=basis @ fits.covariance[0] @ basis.T,
         )
 
-    def covariance(self, response: Response, solution: Solution) -> Floats:
-        assert solution.covariance is not None
-        return solution.covariance
+    def batch_fitter(self, y: Floats, solution: Solution) -> BatchFitter:
+        return _NestedErrorBatches(self, y)
+
+
+class _NestedErrorBatches(BatchFitter):
+    """The search for the variance is bracketed, so it needs no start."""
+
+    def __init__(self, engine: NestedErrorEngine, y: Floats) -> None:
+        self.engine = engine
+        self.y = y
+
+    def fit(self, y: Floats, columns: Floats | None) -> Fits:
+        model = self.engine.model
+        if columns is not None:
+            whitened = self.engine.inputs.basis.T @ columns[:, :, self.engine.order]
+            model = NestedError(whitened, model.weights, model.starts, model.method)
+        return self._as_fits(model.fit(self._sorted(y)))
+
+    def leave_out(self, levels: Ints) -> Fits:
+        return self._as_fits(self.engine.model.fit(self._sorted(self.y[None]), leave_out=levels))
+
+    def _sorted(self, y: Floats) -> Floats:
+        """By area, and less the offset."""
+        return np.take(y - self.engine.inputs.offset, self.engine.order, axis=1)
+
+    def _as_fits(self, fits: NestedErrorFits) -> Fits:
+        beta = np.where(fits.failed[:, None], np.nan, fits.beta @ self.engine.inputs.basis.T)
+        unit_variance = np.where(fits.failed, np.nan, fits.unit_variance)
+        area_variance = fits.variance_ratio * unit_variance
+        parameters = Parameters(beta=beta, terms=[area_variance[:, None]], dispersion=unit_variance)
+        return Fits(parameters=parameters, loglik=fits.loglik)

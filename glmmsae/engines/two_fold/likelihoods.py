@@ -12,7 +12,13 @@ from glmmsae.engines.inputs import Inputs
 from glmmsae.engines.two_fold.nesting import Nest
 from glmmsae.engines.two_fold.two_fold_kernels import two_fold_deviances
 from glmmsae.families.row_terms import kernel_code
+from glmmsae.numerics.blocks import Blocks
 from glmmsae.runtime.arrays import Floats, Ints, floats, ratio
+
+
+def two_fold_blocks(n_beta: int) -> Blocks:
+    """The clusters' standard deviation comes before the areas'."""
+    return Blocks({"beta": n_beta, "sds": 2})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from glmmsae.runtime.arrays import Floats, Ints, block_starts, sort_order
 
 def nesting(inputs: Inputs) -> Ints | None:
     """For two intercepts with the first nested in the second: each inner level's outer level."""
-    if len(inputs.terms) != 2 or any(term.width > 1 or (term.Z != 1).any() for term in inputs.terms):
+    if len(inputs.terms) != 2 or not all(term.is_intercept for term in inputs.terms):
         return None
     inner, outer = inputs.terms
     return parent_levels(inner, outer) if inner.n_levels > outer.n_levels else None

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import optimize, special
 
 from glmmsae.engines.general.engine import likelihood_of
-from glmmsae.engines.inputs import effect_unit, pack, unpack
-from glmmsae.engines.plain_engine import PlainEngine
-from glmmsae.errors import ConvergenceWarning, warn
+from glmmsae.engines.inputs import effect_unit
+from glmmsae.engines.parameters import Parameters, TermCoordinates
+from glmmsae.errors import ConvergenceWarning, InputError, warn
 from glmmsae.families.dispersion import Dispersion
 from glmmsae.mixed.inference.parameters import Parameter
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.random_effects import scaled_factors
-from glmmsae.numerics.linear_algebra import lower_root
 from glmmsae.numerics.optimise import minimise
 from glmmsae.runtime.arrays import Floats
 
@@ -27,8 +26,8 @@ class _Profile:
     def __init__(self, model: MixedModel, covariance: Floats, parameter: Parameter) -> None:
         self.model, self.parameter, solution = model, parameter, model.solution
         self.likelihood = likelihood_of(model.inputs, model.layout, model.response) if model.inputs.terms else None
-        self.p, self.widths = len(solution.beta), [term.width for term in model.inputs.terms]
-        order = self._first(parameter.columns if parameter.kind == "beta" else (), self.p)
+        self.blocks = model.inputs.likelihood_layout
+        order = self._first(parameter.columns if parameter.kind == "beta" else (), model.inputs.mean.size)
         self.beta_basis = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
         unit = (
             np.sqrt(solution.dispersion / model.response.weights.mean())
@@ -38,27 +37,30 @@ class _Profile:
         self.bases = [term.basis * unit for term in model.inputs.terms]
         if parameter.kind in ("sd", "cor"):
             term = model.inputs.terms[parameter.term]
+            if not term.covariance.is_unstructured:
+                raise InputError(f"{parameter.name} has no profile, since its term is structured. Use method='boot'.")
             sizes = unit / np.sqrt((term.Z**2).mean(axis=0))
             self.bases[parameter.term] = np.diag(sizes)[:, self._first(parameter.columns, term.width)]
-        factors = [
-            lower_root(np.linalg.solve(basis, F)) for basis, F in zip(self.bases, scaled_factors(model), strict=True)
-        ]
-        self.x = np.concatenate(
-            [np.zeros(self.p), pack(factors), [np.log(solution.dispersion)] * model.family.has_dispersion]
-        )
-        self.held = {"beta": 0, "dispersion": len(self.x) - 1}.get(
-            parameter.kind, self.p + len(pack(factors[: parameter.term]))
-        )
-        if parameter.kind == "cor":
-            self.held, self.length = self.held + 1, self.held + self.widths[parameter.term]
-            self.x[self.length] = np.hypot(self.x[self.held], self.x[self.length])
+        self.terms = TermCoordinates(model.inputs.covariances, self.bases)
+        no_shift = np.zeros(model.inputs.mean.size)
+        thetas = self.terms.thetas(scaled_factors(model))
+        self.x = self.blocks.pack(Parameters(beta=no_shift, terms=thetas, dispersion=np.log(solution.dispersion)))
+        positions = self.blocks.positions
+        if parameter.kind == "beta":
+            self.held = positions.beta[0]
+        elif parameter.kind == "dispersion":
+            self.held = positions.dispersion
+        else:
+            # The places in x of the entries of the term's factor.
+            places = term.covariance.factor(positions.terms[parameter.term]).astype(np.int64)
+            self.held = self.first = places[0, 0]
+            if parameter.kind == "cor":
+                self.held = places[1, 0]
+                self.length = places[1, 1]
+                self.x[self.length] = np.hypot(self.x[self.held], self.x[self.length])
         self.free = np.arange(len(self.x)) != self.held
-        self.diagonal = (
-            np.concatenate(
-                [np.zeros(self.p), pack([np.eye(width) for width in self.widths]), [0] * model.family.has_dispersion]
-            )
-            > 0
-        )
+        are_sds = [own.is_sd for own in model.inputs.covariances]
+        self.diagonal = self.blocks.pack(Parameters(beta=no_shift, terms=are_sds, dispersion=False)) > 0
         self.lowest = -2 * solution.loglik
 
     @staticmethod
@@ -83,29 +85,32 @@ class _Profile:
     def _deviance(self, x: Floats) -> tuple[float, Floats]:
         model, given, x = self.model, x, x.copy()
         if self.parameter.kind == "cor":
-            first, angle = self.held - 1, np.array([given[self.held], np.sqrt(1 - given[self.held] ** 2)])
+            first, angle = self.first, np.array([given[self.held], np.sqrt(1 - given[self.held] ** 2)])
             x[first], x[[self.held, self.length]] = abs(given[first]), abs(given[self.length]) * angle
-        beta = model.solution.beta + self.beta_basis @ x[: self.p]
-        dispersion = float(np.exp(x[-1])) if model.family.has_dispersion else model.solution.dispersion
+        point = self.blocks.unpack(x)
+        beta = model.solution.beta + self.beta_basis @ point.beta
+        dispersion = model.solution.dispersion if point.dispersion is None else float(np.exp(point.dispersion))
         if self.likelihood is None:
-            assert isinstance(model.engine, PlainEngine)
-            full = np.append(beta, [dispersion] * model.family.has_dispersion)
-            score = model.score(full)
-            return -2 * model.loglike(full), -2 * np.append(
-                self.beta_basis.T @ score[: self.p], score[self.p :] * dispersion
-            )
-        relative = dispersion**-0.5 if model.family.is_linear else 1.0
-        factors = [relative * basis @ L for basis, L in zip(self.bases, unpack(x[self.p :], self.widths), strict=True)]
+            full = self.blocks.pack(Parameters(beta=beta, terms=[], dispersion=dispersion))
+            score = self.blocks.unpack(model.score(full))
+            by_log_dispersion = None if score.dispersion is None else score.dispersion * dispersion
+            slopes = Parameters(beta=self.beta_basis.T @ score.beta, terms=[], dispersion=by_log_dispersion)
+            return -2 * model.loglike(full), -2 * self.blocks.pack(slopes)
+        # A linear model's likelihood takes factors that are relative to sigma, so they move with the dispersion.
+        terms = self.terms.scaled(dispersion**-0.5) if model.family.is_linear else self.terms
+        factors = terms.factors(point.terms)
         with np.errstate(all="ignore"):
             found = self.likelihood.evaluate(beta, factors, dispersion)
         if found is None:
             return np.inf, x
-        by_theta = pack([relative * basis.T @ part for basis, part in zip(self.bases, found.by_factors, strict=True)])
-        by_dispersion = (
-            found.by_log_dispersion - model.family.is_linear * by_theta @ x[self.p : self.p + len(by_theta)] / 2
-        )
-        gradient = np.concatenate(
-            [self.beta_basis.T @ found.by_beta, by_theta, [by_dispersion] * model.family.has_dispersion]
+        by_dispersion = found.by_log_dispersion
+        if model.family.is_linear:
+            by_dispersion -= (
+                sum(np.vdot(slope, factor) for slope, factor in zip(found.by_factors, factors, strict=True)) / 2
+            )
+        by_thetas = terms.slopes(point.terms, found.by_factors)
+        gradient = self.blocks.pack(
+            Parameters(beta=self.beta_basis.T @ found.by_beta, terms=by_thetas, dispersion=by_dispersion)
         )
         if self.parameter.kind == "cor":
             gradient[first] *= np.sign(given[first])

@@ -7,10 +7,9 @@ import pandas as pd
 from scipy import special
 
 from glmmsae.engines.general.linear import LinearLikelihood
-from glmmsae.engines.inputs import pack, unpack
+from glmmsae.engines.parameters import ParameterLayout, Parameters, TermCoordinates
 from glmmsae.errors import InputError
 from glmmsae.mixed.model import MixedModel
-from glmmsae.numerics.linear_algebra import lower_root
 from glmmsae.runtime.arrays import Floats
 
 _STEP = 1e-4
@@ -33,17 +32,23 @@ class Satterthwaite:
             self.slopes, self.spread = self.covariance[None], np.array([[2 / residual_df]])
             return
         likelihood = LinearLikelihood(model.inputs, model.layout, model.response)
-        bases = [term.basis / np.sqrt(model.response.weights.mean()) for term in terms]
+        covariances = model.inputs.covariances
+        coordinates = TermCoordinates(
+            covariances, [term.basis / np.sqrt(model.response.weights.mean()) for term in terms]
+        )
+        blocks = ParameterLayout(n_beta=0, covariances=covariances, has_dispersion=True)  # beta is profiled out
+        no_beta = np.zeros(0)
 
         def gradient_and_covariance(x: Floats) -> tuple[Floats, Floats]:
-            factors = [basis @ L for basis, L in zip(bases, unpack(x, [term.width for term in terms]), strict=True)]
-            found = likelihood.evaluate(None, factors, np.exp(x[-1]))
+            point = blocks.unpack(x)
+            found = likelihood.evaluate(None, coordinates.factors(point.terms), np.exp(point.dispersion))
             assert found is not None and found.covariance is not None
-            by_theta = pack([basis.T @ part for basis, part in zip(bases, found.by_factors, strict=True)])
-            return np.append(by_theta, found.by_log_dispersion), found.covariance
+            by_thetas = coordinates.slopes(point.terms, found.by_factors)
+            slopes = Parameters(beta=no_beta, terms=by_thetas, dispersion=found.by_log_dispersion)
+            return blocks.pack(slopes), found.covariance
 
-        theta = pack([lower_root(np.linalg.solve(basis, F)) for basis, F in zip(bases, solution.factors, strict=True)])
-        x = np.append(theta, np.log(solution.dispersion))
+        thetas = coordinates.thetas(solution.factors)
+        x = blocks.pack(Parameters(beta=no_beta, terms=thetas, dispersion=np.log(solution.dispersion)))
         pairs = [
             (gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))
         ]

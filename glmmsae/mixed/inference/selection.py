@@ -67,7 +67,7 @@ class _Candidates:
         X, owners = self._matrix(terms)
         if X.shape[1] >= len(X) - 1:
             return None
-        inputs, whole, response, start = replace(self.inputs, X=X), self.whole, self.response, None
+        inputs, whole, response, start = self.inputs.with_columns(X), self.whole, self.response, None
         if self.latest is not None and not inputs.family.is_linear and inputs.family.accepts_any_predictor:
             # The nearest predictor to the latest fit's.
             whitened = X @ inputs.basis
@@ -92,7 +92,7 @@ class _Candidates:
             beta=solution.beta,
             covariance=cache(covariance),
             owners=owners,
-            others=len(solution.theta) + inputs.family.has_dispersion,
+            others=inputs.likelihood_layout.size - inputs.mean.size,
         )
 
 

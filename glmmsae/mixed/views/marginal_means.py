@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmmsae.engines.linear_predictor import LinearPredictor
 from glmmsae.errors import InputError, require_choice, require_level, suggestion
 from glmmsae.formula.design import NewData, undetermined
 from glmmsae.formula.syntax import Call, Name, Node, walk
@@ -92,7 +93,13 @@ class MarginalMeans:
         lost = undetermined(rows, design.kept, design.memories).any(axis=1)
         rows = rows[:, design.kept]
         se = np.sqrt(np.vecdot(rows @ self._model.covariance, rows))
-        found = np.array([rows @ self._model.solution.beta + offsets, se, [freedom(row[None]) for row in rows]])
+        found = np.array(
+            [
+                LinearPredictor(X=rows, offset=offsets)(self._model.solution.beta),
+                se,
+                [freedom(row[None]) for row in rows],
+            ]
+        )
         return tuple(np.where(lost, np.nan, found))
 
     @property

@@ -29,8 +29,8 @@ def _variances(model: MixedModel) -> tuple[float, dict[str, float], float]:
     family, solution, response = model.family, model.solution, model.response
     mass = None if model.sampling is None else model.sampling.weights
     eta, random = model.design.X @ solution.beta, dict[str, float]()
-    for term, factor in zip(model.design.terms, scaled_factors(model), strict=True):
-        random[term.name] = random.get(term.name, 0.0) + np.average(((term.Z @ factor) ** 2).sum(axis=1), weights=mass)
+    for term, own, factor in zip(model.design.terms, model.inputs.terms, scaled_factors(model), strict=True):
+        random[term.name] = random.get(term.name, 0.0) + np.average(own.prior_variance(own.Z, factor), weights=mass)
     mean = np.average(response.y, weights=mass)
     relative = float(family.variance(mean, solution.dispersion) / mean**2) if family.link == "log" else np.nan
     if family.is_linear:

@@ -13,6 +13,7 @@ from scipy import special
 
 from glmmsae.engines.effects_posterior import CONVERGED, ROUGH, EffectsModel
 from glmmsae.engines.general.blocks import Cholesky
+from glmmsae.engines.parameters import Parameters
 from glmmsae.engines.two_fold.nesting import nesting
 from glmmsae.errors import DataWarning, InputError, warn
 from glmmsae.indicators import OTHER, Custom, Indicator
@@ -33,7 +34,7 @@ from glmmsae.unit_level.general.groups import Groups
 from glmmsae.unit_level.general.row_sums import RowSums
 from glmmsae.unit_level.general.small_populations import SmallPopulations
 from glmmsae.unit_level.problem import Pending, Predictor
-from glmmsae.unit_level.sampling.samplers import DISPERSION, Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 from glmmsae.unit_level.sampling.unit_law import UnitLaw
 
 SMALL_AREA, TINY_AREA = 500, 40  # unobserved units up to which estimates, and replicates' estimates, are simulated
@@ -74,7 +75,7 @@ class BestPredictor(Predictor):
             else None
         )
         self.groups = groups = Groups(
-            population, None if self.effects is None else self.effects.layout, sampler.fitted.values[0, : sampler.p]
+            population, None if self.effects is None else self.effects.layout, sampler.parameters.beta[0]
         )
         self.posterior = None if self.effects is None else GroupPosterior(groups, self.effects.layout)
         self.has_rule = not sampler.family.is_linear and self._nests_as_in_the_sample()
@@ -139,14 +140,14 @@ class BestPredictor(Predictor):
 
     def _set_grid(self) -> None:
         """In steps from the sample's mean predictor: the census's range, and room for the effects and the errors."""
-        sampler, groups, values = self.sampler, self.groups, self.sampler.fitted.values
+        sampler, groups, values = self.sampler, self.groups, self.sampler.parameters
         family, inputs = sampler.family, sampler.inputs
         self.mean_row, self.mean_offset = inputs.X.mean(axis=0), inputs.offset.mean()
-        eta = inputs.X @ values[0, : sampler.p] + inputs.offset
+        eta = inputs.mean(values.beta[0])
         low, high = min(groups.range[0], eta.min()), max(groups.range[1], eta.max())
         room, unit = 0.1 * (high - low), self._unit(sampler.law(values))[0]
         if self.effects is not None:
-            factors = sampler.floors.guarded(sampler.floors.floored(sampler.factors(values[0])), values[0, DISPERSION])
+            factors = sampler.floors.guarded(sampler.floors.floored(sampler.factors(values, 0)), values.dispersion[0])
             room += 4.5 * np.linalg.norm(groups.Z @ self.effects.layout.combine(factors), axis=1).max(initial=0)
         widest = unit / np.sqrt(groups.class_columns.get(PRECISION, np.ones(1)))
         room += (5 + min(widest.max(), 3) * (sampler.transform is not None)) * widest.max() * bool(
@@ -174,11 +175,11 @@ class BestPredictor(Predictor):
         ).astype(np.int64)
 
     def _posterior(
-        self, y: Floats, values: Floats, exact: bool, terms: bool, key: int, draws: int, touched: Ints
+        self, y: Floats, values: Parameters, exact: bool, terms: bool, key: int, draws: int, touched: Ints
     ) -> dict[str, Any]:
         """One fit's arrays, which the tasks stack."""
         stop_if_abandoned()
-        groups, sampler, dispersion = self.groups, self.sampler, values[DISPERSION]
+        groups, sampler, dispersion = self.groups, self.sampler, values.dispersion
         nothing, m = np.zeros(len(groups.keys)), len(groups.starts) - 1
         found: dict[str, Any] = {
             "modes": np.zeros(1),
@@ -193,9 +194,9 @@ class BestPredictor(Predictor):
         }
         if self.effects is None or self.posterior is None:
             return found
-        factors, combine = sampler.factors(values), self.effects.layout.combine
+        factors, combine = sampler.inputs.factors_at(values.terms), self.effects.layout.combine
         sweeps = 0 if self.plugin and not terms else CONVERGED if exact else ROUGH
-        posterior = self.effects.posterior(y, values[: sampler.p], factors, dispersion, sweeps)
+        posterior = self.effects.posterior(y, values.beta, factors, dispersion, sweeps)
         found |= {
             "modes": np.append(posterior.modes, 0.0),
             "means": np.append(posterior.means, 0.0),
@@ -227,8 +228,8 @@ class BestPredictor(Predictor):
         )
 
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
-        sampler, values, truth, groups = self.sampler, estimates.values, samples.truth, self.groups
-        count, beta, exact = len(values), values[:, : sampler.p], truth is None
+        sampler, values, truth, groups = self.sampler, self.sampler.unpack(estimates.values), samples.truth, self.groups
+        count, beta, exact = len(values), values.beta, truth is None
         y = rows_of(sampler.on_scale(samples, values), count)
         law, keys = (
             sampler.law(values, sampler.spread(y, values)),
@@ -238,7 +239,7 @@ class BestPredictor(Predictor):
         index = groups.index[draws[groups.areas] > 0]
         touched = np.unique(index[index < (self.effects.layout.size if self.effects else 0)])
         each = [
-            self._posterior(y[r], values[r], exact, terms, int(keys[r]), int(draws.max()), touched)
+            self._posterior(y[r], values.take(r), exact, terms, int(keys[r]), int(draws.max()), touched)
             for r in range(count)
         ]
 
@@ -259,7 +260,7 @@ class BestPredictor(Predictor):
                 rules=[
                     None
                     if by_rule is None
-                    else rule_for(by_rule, y[r], beta[r], sampler.factors(values[r]), values[r, DISPERSION])
+                    else rule_for(by_rule, y[r], beta[r], sampler.factors(values, r), values.dispersion[r])
                     for r in range(count)
                 ],
             )
@@ -308,7 +309,7 @@ class BestPredictor(Predictor):
                 tasks["simulated plugin"] = SmallPopulations(
                     **shared, effects=stacked("modes"), factors=0 * stacked("factors"), deviations=None, draws_new=False
                 )
-        true_law = None if truth is None else sampler.law(truth.values, errors=sampler.residuals.errors)
+        true_law = None if truth is None else sampler.law(truth.parameters, errors=sampler.residuals.errors)
         if truth is not None and true_law is not None:
             tasks |= self._truth_tasks(truth, true_law, observed)
         survey = sampler.survey
@@ -328,10 +329,10 @@ class BestPredictor(Predictor):
 
     def _truth_tasks(self, truth: Truth, law: UnitLaw, observed: Floats) -> dict[str, Task]:
         sampler, groups, population, count = self.sampler, self.groups, self.population, len(truth.keys)
-        positions, width, beta = groups.grouping.positions, groups.Z.shape[1], truth.values[:, : sampler.p]
+        positions, width, beta = groups.grouping.positions, groups.Z.shape[1], truth.parameters.beta
         effects, factors = np.zeros((count, sum(at[:-1].size for at in positions) + 1)), np.zeros((count, width, width))
         for t, (at, drawn, own) in enumerate(
-            zip(positions, truth.effects, sampler.drawing_factors(truth.values), strict=True)
+            zip(positions, truth.effects, sampler.drawing_factors(truth.parameters), strict=True)
         ):
             effects[:, at[:-1]] = drawn
             if t in population.unlisted and self.effects is not None:
@@ -342,7 +343,7 @@ class BestPredictor(Predictor):
         shift = truth.shift[:, groups.areas] + np.sqrt(variance * shares) * normal[:, groups.areas]
         residual, tasks = variance * (1 - shares), dict[str, Task]()
         if self.sums or self.on_grid:
-            distinct = slice(1 if (truth.values == truth.values[0]).all() else count)
+            distinct = slice(1 if truth.parameters.all_equal else count)
             tasks["truth"] = Binning(
                 areas=self.areas,
                 grid=self._grid(beta[distinct], law.take(distinct), False),

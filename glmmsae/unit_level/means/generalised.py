@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from glmmsae.engines.parameters import Parameters
 from glmmsae.indicators import Indicator
 from glmmsae.numerics.quadrature import normal_grid
 from glmmsae.population.cells import Cells, Sums
@@ -21,7 +22,7 @@ from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_varianc
 from glmmsae.unit_level.means.integral_kernels import NORMAL_STEP, SHARP_BEND_STEP, SMOOTH_BEND_STEP
 from glmmsae.unit_level.means.integrals import CellSums, Integral, Posterior, Rule, posterior
 from glmmsae.unit_level.problem import Pending, Predictor, taylor_capabilities
-from glmmsae.unit_level.sampling.samplers import DISPERSION, VARIANCE, Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class _Context:
 
     rules: dict[str, Rule]
     observed: Floats
-    values: Floats
+    parameters: Parameters
     posterior: Posterior
     covariates: CovariateState | None
     residuals: Floats | None
@@ -69,25 +70,26 @@ class GeneralisedMeans(Predictor):
         return Cells(0, len(nodes) * np.arange(m + 1), values, 1)
 
     def _integral(
-        self, values: Floats, state: CovariateState | None, rule: Rule, with_gradient: bool = False
+        self, parameters: Parameters, state: CovariateState | None, rule: Rule, with_gradient: bool = False
     ) -> Integral:
-        beta = values[:, : self.sampler.p]
+        beta = parameters.beta
         if self.covariates is None or state is None:
             return Integral(
                 family=self.sampler.family,
                 beta=beta[None],
-                dispersion=values[:, DISPERSION],
+                dispersion=parameters.dispersion,
                 rule=rule,
                 with_gradient=with_gradient,
             )
         centre, spread = self.covariates.predictor_distribution(state, beta)
         return Integral(
-            self.sampler.family, spread.T[:, :, None], values[:, DISPERSION], replace(rule, first=rule.first + centre.T)
+            self.sampler.family, spread.T[:, :, None], parameters.dispersion, replace(rule, first=rule.first + centre.T)
         )
 
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending:
-        model, values, state, truth = self.sampler, estimates.values, estimates.covariates, samples.truth
-        survey, beta = model.survey, values[:, : model.p]
+        model, state, truth = self.sampler, estimates.covariates, samples.truth
+        parameters = model.unpack(estimates.values)
+        survey, beta = model.survey, parameters.beta
         found = posterior(
             model.family,
             survey,
@@ -95,32 +97,32 @@ class GeneralisedMeans(Predictor):
             samples.columns,
             samples.y,
             beta,
-            values[:, VARIANCE],
-            values[:, DISPERSION],
+            parameters.area_variance,
+            parameters.dispersion,
         )
         tasks: dict[str, Integral] = {}
         if terms or not self.plugin:
-            tasks["posterior"] = self._integral(values, state, found.rule, terms and not self.about_zero)
+            tasks["posterior"] = self._integral(parameters, state, found.rule, terms and not self.about_zero)
         if self.plugin:
-            tasks["plugin"] = self._integral(values, state, Rule.at(found.modes))
+            tasks["plugin"] = self._integral(parameters, state, Rule.at(found.modes))
         residuals = None
         if terms and self.about_zero:
-            tasks["zero"] = self._integral(values, state, Rule.at(np.zeros(found.modes.shape)), True)
-            mean = model.family.mean(survey.linear_predictor(samples.columns, beta))
+            tasks["zero"] = self._integral(parameters, state, Rule.at(np.zeros(found.modes.shape)), True)
+            mean = model.family.mean(survey.mean.with_drawn_columns(samples.columns, beta))
             residuals = block_sums(model.local_weights * (samples.y - mean), survey.starts).T
         if truth is not None:
             tasks["truth"] = self._integral(
-                truth.values, truth.covariates, Rule.at((truth.effects[0][:, :, 0] + truth.shift).T)
+                truth.parameters, truth.covariates, Rule.at((truth.effects[0][:, :, 0] + truth.shift).T)
             )
         context = _Context(
             rules={name: task.rule for name, task in tasks.items()},
             observed=(survey.totals(samples.y) * self.population.linked).T,
-            values=values,
+            parameters=parameters,
             posterior=found,
             covariates=state,
             residuals=residuals,
             uniforms=None if truth is None else truth.uniforms.T,
-            true_dispersion=None if truth is None else truth.values[:, DISPERSION],
+            true_dispersion=None if truth is None else truth.parameters.dispersion,
             terms=terms,
         )
         cells = None if self.covariates is None else self._normal_cells(max(task.beta.max() for task in tasks.values()))
@@ -155,7 +157,7 @@ class GeneralisedMeans(Predictor):
         terms = []
         if context.terms:
             name = "zero" if self.about_zero else "posterior"
-            known = self._unit_variation(moments[name][0], sums[name].variance, context.values[:, DISPERSION])
+            known = self._unit_variation(moments[name][0], sums[name].variance, context.parameters.dispersion)
             known = known + self.plugin * (total - moments["posterior"][0]) ** 2
             form = self._about_zero if self.about_zero else self._about_posterior
             # A nearly separated fit has huge standard errors, but a share cannot be off by more than its range.
@@ -179,7 +181,7 @@ class GeneralisedMeans(Predictor):
                 else slope**2 * self.population.shift_variance[:, None]
             )
             return gradient, extra, extra
-        leading, full = self.covariates.error_variances(context.covariates, context.values[:, : self.sampler.p])
+        leading, full = self.covariates.error_variances(context.covariates, context.parameters.beta)
         return slope[:, :, None] * context.covariates.means.swapaxes(0, 1), slope**2 * leading.T, slope**2 * full.T
 
     def _beta_covariance(self, found: Posterior, variance: Floats) -> Floats:
@@ -190,7 +192,7 @@ class GeneralisedMeans(Predictor):
         self, context: _Context, sums: CellSums, total: Floats, posterior_variance: Floats, known: Floats
     ) -> tuple[Floats, ...]:
         """The exact posterior variance, plus Prasad and Rao's g2 and g3 for the working model at the modes."""
-        found, variance, slope = context.posterior, context.values[:, VARIANCE], sums.slope
+        found, variance, slope = context.posterior, context.parameters.area_variance, sums.slope
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
         rest = 1 / (1 + variance * found.information)
         covariance = self._beta_covariance(found, variance)
@@ -222,9 +224,9 @@ class GeneralisedMeans(Predictor):
     ) -> tuple[Floats, ...]:
         """(4.48) with (4.49), (4.50), (4.52) and (4.72), written with each area's information h^2 n / sigma_e^2."""
         survey, slope, units = self.sampler.survey, sums.slope, self.population.units[:, None]
-        variance = np.maximum(context.values[:, VARIANCE], self.sampler.floor)
+        variance = np.maximum(context.parameters.area_variance, self.sampler.floor)
         gradient, covariate_leading, covariate_error = self._population_terms(context, sums)
-        unit_variance = self.sampler.family.variance(ratio(total, units), context.values[:, DISPERSION])
+        unit_variance = self.sampler.family.variance(ratio(total, units), context.parameters.dispersion)
         gain = ratio(ratio(slope, units), unit_variance)
         information = gain * ratio(slope, units) * block_sums(self.sampler.local_weights, survey.starts)[:, None]
         rest, m = 1 / (1 + variance * information), np.count_nonzero(np.diff(survey.starts))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from glmmsae.engines.intercept.nested_error import NestedError
+from glmmsae.engines.parameters import Parameters
 from glmmsae.indicators import Indicator
 from glmmsae.population.covariates import CovariateState, NormalCovariates
 from glmmsae.population.sample import UnitSample
@@ -14,7 +15,7 @@ from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Floats
 from glmmsae.uncertainty.protocol import Estimates, Predictions, guarded_variance, variance_of_variance
 from glmmsae.unit_level.problem import Predictor, taylor_capabilities
-from glmmsae.unit_level.sampling.samplers import DISPERSION, VARIANCE, Sampler
+from glmmsae.unit_level.sampling.samplers import Sampler
 
 
 @dataclass(frozen=True)
@@ -48,38 +49,44 @@ class LinearMeans(Predictor):
         sampler = self.sampler
         return NestedError(sampler.basis.T @ columns, sampler.local_weights, sampler.survey.starts, sampler.method)
 
-    def _posterior(self, samples: UnitSample, values: Floats) -> NormalPosterior:
+    def _posterior(self, samples: UnitSample, parameters: Parameters) -> NormalPosterior:
         sampler = self.sampler
         nested = self.nested if samples.columns is sampler.survey.sample.columns else self._nested(samples.columns)
-        beta = np.linalg.solve(sampler.basis, values[:, : sampler.p].T).T
+        beta = np.linalg.solve(sampler.basis, parameters.beta.T).T
         residual = nested.area_means(samples.y - sampler.survey.offset) - (beta[:, None] @ nested.means)[:, 0]
-        area, unit = values[:, VARIANCE, None], values[:, DISPERSION, None]
+        area, unit = parameters.area_variance[:, None], parameters.dispersion[:, None]
         rest = unit / (unit + area * nested.sizes)
         return NormalPosterior((1 - rest) * residual, area * rest, 1 - rest, nested)
 
     def _column_sums(self, state: CovariateState | None) -> tuple[Floats, Floats | float]:
         """X and the offset, summed over the units that are predicted."""
-        sums = self.population.column_sums
-        if sums is not None:
-            return sums[None, :, :-1], sums[:, -1]
+        population = self.population
+        if population.column_sums is not None and population.offset_sums is not None:
+            return population.column_sums[None], population.offset_sums
         assert state is not None
         return state.means * self.population.units[:, None], 0.0
 
-    def _total(self, values: Floats, state: CovariateState | None, effects: Floats) -> Floats:
+    def _total(self, parameters: Parameters, state: CovariateState | None, effects: Floats) -> Floats:
         X, offset = self._column_sums(state)
-        return (X @ values[:, : self.sampler.p, None])[:, :, 0] + offset + self.population.units * effects
+        return (X @ parameters.beta[:, :, None])[:, :, 0] + offset + self.population.units * effects
 
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Predictions:
-        population, values = self.population, estimates.values
-        found = self._posterior(samples, values)
+        population = self.population
+        parameters = self.sampler.unpack(estimates.values)
+        found = self._posterior(samples, parameters)
         observed = self.sampler.survey.totals(samples.y) * population.linked
-        estimate, truth = (observed + self._total(values, estimates.covariates, found.mean)) / population.divisors, None
+        estimate, truth = (
+            (observed + self._total(parameters, estimates.covariates, found.mean)) / population.divisors,
+            None,
+        )
         if (known := samples.truth) is not None:
             noise = special.ndtri(known.uniforms) * np.sqrt(
-                population.finite * population.noise * known.values[:, DISPERSION, None]
+                population.finite * population.noise * known.parameters.dispersion[:, None]
             )
             truth = (
-                observed + self._total(known.values, known.covariates, known.effects[0][:, :, 0] + known.shift) + noise
+                observed
+                + self._total(known.parameters, known.covariates, known.effects[0][:, :, 0] + known.shift)
+                + noise
             ) / population.divisors
         parts = [part / population.divisors**2 for part in self._prasad_rao(estimates, found)] if terms else []
         return self.combine([Predictions(estimate, truth, *parts)] * len(self.indicators))
@@ -87,8 +94,9 @@ class LinearMeans(Predictor):
     def _prasad_rao(self, estimates: Estimates, found: NormalPosterior) -> tuple[Floats, ...]:
         """For the predicted total, with the likelihood's information for the variances, and ML's bias (Datta and
         Lahiri)."""
-        population, nested, values, units = self.population, found.nested, estimates.values, self.population.units
-        area, unit, sizes = values[:, VARIANCE, None], values[:, DISPERSION, None], nested.sizes
+        population, nested, units = self.population, found.nested, self.population.units
+        parameters = self.sampler.unpack(estimates.values)
+        area, unit, sizes = parameters.area_variance[:, None], parameters.dispersion[:, None], nested.sizes
         precision, rest = sizes / (unit + area * sizes), 1 - found.gamma  # of an area's mean residual
         means = nested.means.swapaxes(1, 2)
         covariance = np.linalg.inv(nested.within / unit[:, :, None] + (nested.means * precision[:, None, :]) @ means)
@@ -121,7 +129,7 @@ class LinearMeans(Predictor):
             correction = np.maximum(correction - bias[:, :1] * slopes[0] - bias[:, 1:] * slopes[1], -g1 / 2)
         errors = [0.0 * units if population.shift_variance is None else population.shift_variance] * 2
         if self.covariates is not None:
-            errors = list(self.covariates.error_variances(estimates.covariates, values[:, : self.sampler.p]))
+            errors = list(self.covariates.error_variances(estimates.covariates, parameters.beta))
         naive = g1 + g2 + units**2 * errors[1]
         guarded = guarded_variance(
             area, np.maximum(spread[:, :1, 0], variance_of_variance(precision[:, sizes > 0], 1)[:, None])

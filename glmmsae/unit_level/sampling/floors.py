@@ -17,7 +17,7 @@ _LAPLACE_ALLOWANCE = 2.0
 
 def _information(inputs: Inputs, weights: Floats, solution: Solution) -> list[Floats]:
     """What each level's rows tell of its effect, with the other terms' effects integrated out."""
-    family, eta = inputs.family, inputs.X @ solution.beta + inputs.offset
+    family, eta = inputs.family, inputs.mean(solution.beta)
     rows = weights * ratio(family.mean_slope(eta) ** 2, family.variance(family.mean(eta), solution.dispersion))
     alone = [np.bincount(term.codes, rows * ((term.Z @ term.basis) ** 2).mean(axis=1)) for term in inputs.terms]
     if len(alone) < 2:
@@ -51,11 +51,8 @@ class Floors:
         return found if self.inputs.family.is_linear else np.minimum(found, 200.0)
 
     def _axes(self, t: int, factor: Floats) -> tuple[Floats, Floats]:
-        if len(factor) == 1:
-            basis = self.inputs.terms[t].basis
-            return (factor / basis)[0] ** 2, basis
-        left, sizes, _ = np.linalg.svd(np.linalg.solve(self.inputs.terms[t].basis, factor))
-        return sizes**2, self.inputs.terms[t].basis @ left
+        term = self.inputs.terms[t]
+        return term.covariance.axes(factor, term.basis)
 
     def floored(self, factors: Sequence[Floats]) -> list[Floats]:
         axes = (self._axes(t, factor) for t, factor in enumerate(factors))

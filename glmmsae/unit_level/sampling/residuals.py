@@ -31,7 +31,7 @@ def residuals_of(
     inputs: Inputs, weights: Floats, y: Floats, beta: Floats, factors: list[Floats], dispersion: float
 ) -> Residuals:
     """Each is divided by its own standard deviation, since prediction shrinks some more than others."""
-    errors, variances, effects = y - inputs.X @ beta - inputs.offset, dispersion / weights, {}
+    errors, variances, effects = y - inputs.mean(beta), dispersion / weights, {}
     if factors:
         model = EffectsModel(inputs, weights)
         layout, cholesky = model.layout, model.precision(factors, dispersion, None)
