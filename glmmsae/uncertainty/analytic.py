@@ -12,6 +12,7 @@ from glmmsae.uncertainty.runner import Runner
 
 
 def available(values: Floats | None, name: str) -> Floats:
+    """The analytic terms that the method `name` needs, or an error if they were not computed."""
     if values is None:
         raise InputError(f"This result lacks the analytic terms that {name!r} needs. Pass it to small_area().")
     return values
@@ -52,11 +53,14 @@ class ZeroVarianceRule(Method):
         if self.zero_variance == "g2":
             if FAY_HERRIOT not in runner.problem.capabilities:
                 raise InputError("zero_variance='g2' is for Fay-Herriot models.")
-            if runner.problem.fitted.boundary[0]:
+            (variance_is_zero,) = runner.problem.fitted.boundary
+            if variance_is_zero:
+                # g1 is zero there, so g1 + g2 is g2.
                 return MSE(available(evidence.naive, self.name))
         return self.by_formula(evidence, runner)
 
     def by_formula(self, evidence: Evidence, runner: Runner) -> MSE:
+        """The MSE where the rule does not apply."""
         return self.from_evidence(evidence)
 
 

@@ -1,4 +1,7 @@
-"""Distributions of mean zero and variance one, for a bootstrap's effects and errors."""
+"""Distributions of mean zero and variance one, for a bootstrap's effects and errors.
+
+Each is given by its quantile function, since replicates are drawn by inversion from uniform numbers u.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,18 +17,23 @@ Quantiles = Callable[[Floats], Floats]
 
 
 def _exponential(uniform: Floats) -> Floats:
+    """-log(1 - u) has mean 1 and variance 1."""
     return -np.log1p(-uniform) - 1
 
 
 def _laplace(uniform: Floats) -> Floats:
-    return -np.sign(uniform - 0.5) * np.log(2 * np.minimum(uniform, 1 - uniform)) / np.sqrt(2)
+    """An exponential on either side of zero has variance 2."""
+    nearer_tail = np.minimum(uniform, 1 - uniform)
+    return -np.sign(uniform - 0.5) * np.log(2 * nearer_tail) / np.sqrt(2)
 
 
 def _logistic(uniform: Floats) -> Floats:
+    """logit(u) has variance π² / 3."""
     return special.logit(uniform) * np.sqrt(3) / np.pi
 
 
 def _uniform(uniform: Floats) -> Floats:
+    """u has variance 1 / 12."""
     return (uniform - 0.5) * np.sqrt(12)
 
 
@@ -47,7 +55,8 @@ def standardised(distribution: Any, argument: str) -> Quantiles:
     if not hasattr(distribution, "ppf"):
         require_choice(argument, distribution, _BY_NAME)
         return _BY_NAME[distribution]
-    mean, sd = float(distribution.mean()), float(distribution.std())
+    mean = float(distribution.mean())
+    sd = float(distribution.std())
     if not 0 < sd < np.inf:
         raise InputError(f"The distribution given as {argument}= needs a finite, positive variance.")
     return partial(_frozen, distribution, mean, sd)

@@ -1,62 +1,40 @@
-"""Prediction intervals for areas. Equation numbers are those of Erciulescu (2015)."""
+"""Prediction intervals for areas. Equation numbers are those of Erciulescu (2015).
+
+Arrays for the sample have one entry per target. Those for the replicates are replicates by targets.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from glmmsae.errors import InputError, UncertaintyWarning, require_choice, warn
 from glmmsae.runtime.arrays import Floats, ratio
 from glmmsae.uncertainty import cutoffs
 from glmmsae.uncertainty.analytic import available
 from glmmsae.uncertainty.bootstrap import replicates_for
-from glmmsae.uncertainty.protocol import RESAMPLING, TERMS, Range
+from glmmsae.uncertainty.link_scale import LinkScale
+from glmmsae.uncertainty.protocol import RESAMPLING, TERMS
 from glmmsae.uncertainty.replicates import TELESCOPING, Evidence, Level, Plan
+
+_ADVISED_IN_TAILS = 10  # replicates beyond the cutoff, for it to be steady
 
 
 @dataclass(frozen=True)
 class Bounds:
+    """The two ends of an interval, for each target."""
+
     lower: Floats
     upper: Floats
-    columns: dict[str, Floats] = field(default_factory=dict)
-
-
-class LinkScale:
-    """The logit or log that opens a target's range to the whole line; with `link` false, the identity.
-
-    The range is widened by half a count, since a finite population's mean can be exactly zero.
-    """
-
-    def __init__(self, bounds: Range, link: bool) -> None:
-        self.below = np.isfinite(bounds.low) & (bounds.high > bounds.low) & link
-        self.above = np.isfinite(bounds.high) & self.below
-        self.low = np.where(self.below, bounds.low - bounds.grain / 2, 0.0)
-        self.high = np.where(self.above, bounds.high + bounds.grain / 2, 0.0)
-
-    def _gaps(self, values: Floats) -> tuple[Floats, Floats]:
-        return np.where(self.below, np.maximum(values - self.low, 1e-100), 1.0), np.where(
-            self.above, np.maximum(self.high - values, 1e-100), 1.0
-        )
-
-    def forward(self, values: Floats) -> Floats:
-        return np.where(self.below, np.log(np.divide(*self._gaps(values))), values) if self.below.any() else values
-
-    def slope(self, values: Floats) -> Floats | float:
-        if not self.below.any():
-            return 1.0
-        rise, room = self._gaps(values)
-        return 1 / rise + self.above / room
-
-    def inverse(self, values: Floats) -> Floats:
-        opened = np.where(self.above, (self.high - self.low) * special.expit(values), np.exp(np.minimum(values, 700)))
-        return np.where(self.below, self.low + opened, values)
+    columns: dict[str, Floats] = field(default_factory=dict)  # further ones for the table
 
 
 @dataclass(frozen=True)
 class Interval:
-    name: ClassVar[str]
-    needs: ClassVar[str] = RESAMPLING
+    """The base of the intervals. A subclass gives `unclipped`, and `plan` if it needs replicates."""
+
+    name: ClassVar[str]  # as `interval=` takes it
+    needs: ClassVar[str] = RESAMPLING  # the capability that the problem must have
 
     def plan(self) -> Plan:
         return Plan()
@@ -65,26 +43,49 @@ class Interval:
         raise NotImplementedError
 
     def bounds(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
-        found, estimate, limits = self.unclipped(evidence, mse, level), evidence.estimate, evidence.range
-        least, most = limits.attainable or (limits.low, limits.high)
-        lower, upper = (
-            np.minimum(np.maximum(found.lower, least), estimate),
-            np.maximum(np.minimum(found.upper, most), estimate),
+        """The interval, cut to the values that the observed units allow, and stretched to hold the estimate."""
+        found = self.unclipped(evidence, mse, level)
+        limits = evidence.range
+        least, most = limits.reachable
+        lower = np.minimum(np.maximum(found.lower, least), evidence.estimate)
+        upper = np.maximum(np.minimum(found.upper, most), evidence.estimate)
+        return Bounds(
+            lower=np.clip(lower, limits.low, limits.high),
+            upper=np.clip(upper, limits.low, limits.high),
+            columns=found.columns,
         )
-        return Bounds(np.clip(lower, limits.low, limits.high), np.clip(upper, limits.low, limits.high), found.columns)
+
+
+def warn_if_few(count: int, level: float) -> None:
+    """Warns unless at least one of `count` replicates is expected outside the interval."""
+    if count * (1 - level) < 1 - cutoffs.RANK_ROUNDING:
+        advised = _ADVISED_IN_TAILS / (1 - level)
+        warn(
+            f"{count} replicates are too few for a {100 * level:g}% interval; use at least {advised:.0f}.",
+            UncertaintyWarning,
+        )
 
 
 @dataclass(frozen=True)
 class Wald(Interval):
-    """The estimate, plus and minus a normal quantile times the root of the MSE."""
+    """The estimate, plus and minus a normal quantile times the root of the MSE (4.55)."""
 
     name: ClassVar[str] = "wald"
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         if mse is None:
             raise InputError("interval='wald' is built from the MSE, so it cannot go with mse=None.")
-        margin = special.ndtri((1 + level) / 2) * np.sqrt(mse)
+        margin = cutoffs.normal(level) * np.sqrt(mse)
         return Bounds(evidence.estimate - margin, evidence.estimate + margin)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Statistics:
+    """The replicates' absolute errors or pivots, sorted down each column."""
+
+    first: Floats  # of level one
+    second: Floats | None  # of level two, if the interval uses it
+    unit: Floats | float  # what a cutoff is multiplied by to give the sample's margin
 
 
 @dataclass(frozen=True)
@@ -101,56 +102,65 @@ class Percentile(Interval):
         require_choice("scale", self.scale, ("response", "link"))
 
     def plan(self) -> Plan:
-        return Plan(True)
+        return Plan(replicates=True)
+
+    def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
+        """g⁻¹(g(estimate) ± cutoff × unit). The subclasses differ in their unit and their cutoff."""
+        scale = LinkScale(evidence.range, link=self.scale == "link")
+        statistics = self._statistics(evidence, scale)
+        warn_if_few(len(statistics.first), level)
+        margin = self._cutoff(statistics, level) * statistics.unit
+        exact = margin == 0
+        return Bounds(
+            lower=scale.shifted(evidence.estimate, -margin, exact),
+            upper=scale.shifted(evidence.estimate, margin, exact),
+        )
 
     @property
     def _is_guarded(self) -> bool:
         return getattr(self, "guarded", False)
 
-    def _bootstrap_cutoff(self, ordered: list[Floats], level: float) -> Floats:
-        return cutoffs.quantile(ordered[0], level)
+    def _statistics(self, evidence: Evidence, scale: LinkScale) -> _Statistics:
+        """|g(estimate) - g(truth)| / unit, in each replicate (4.58), (4.62).
 
-    def _cutoff(self, ordered: list[Floats], level: float) -> Floats:
-        return np.maximum(self._bootstrap_cutoff(ordered, level), special.ndtri((1 + level) / 2) * self._is_guarded)
-
-    def _statistics(self, evidence: Evidence, scale: LinkScale) -> tuple[list[Floats], Floats | float]:
-        """Each level's sorted absolute statistics, and what a cutoff must be multiplied by."""
+        The unit is 1 for a percentile interval. For a pivot it is the root of the analytic MSE, times g'(estimate).
+        """
         plan = self.plan()
-        found = replicates_for(evidence, plan, self.name, any_kind=True)
-        remainder: Floats | float = 0.0
-        if plan.terms and evidence.taylor is None:
-            # Without a Taylor MSE, the part of the error that the analytic term lacks is taken as constant.
-            remainder = np.maximum((found.first.error**2 - available(found.first.analytic, self.name)).mean(axis=0), 0)
+        replicates = replicates_for(evidence, plan, self.name, any_kind=True)
+        remainder = self._beyond_analytic(evidence, replicates.first) if plan.terms else 0.0
 
         def unit(source: Level | Evidence) -> Floats | float:
             if not plan.terms:
                 return 1.0
-            guard = source.guard if self._is_guarded and source.guard is not None else 0.0
-            return np.sqrt(available(source.analytic, self.name) + remainder + guard) * scale.slope(source.estimate)
+            variance = available(source.analytic, self.name) + remainder
+            if self._is_guarded and source.guard is not None:
+                variance = variance + source.guard
+            return np.sqrt(variance) * scale.slope(source.estimate)
 
         def ordered(level: Level) -> Floats:
             distance = np.abs(scale.forward(level.estimate) - scale.forward(level.truth))
             return np.sort(ratio(distance, unit(level)), axis=0)
 
-        levels = [found.first, found.second] if plan.second and found.second else [found.first]
-        return [ordered(level) for level in levels], unit(evidence)
-
-    def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
-        scale = LinkScale(evidence.range, self.scale == "link")
-        ordered, unit = self._statistics(evidence, scale)
-        warn_if_few(len(ordered[0]), level)
-        centre, margin = scale.forward(evidence.estimate), self._cutoff(ordered, level) * unit
-        exact = margin == 0
-        lower, upper = (np.where(exact, evidence.estimate, scale.inverse(centre + sign * margin)) for sign in (-1, 1))
-        return Bounds(lower, upper)
-
-
-def warn_if_few(count: int, level: float) -> None:
-    if count * (1 - level) < 1 - 1e-9:
-        warn(
-            f"{count} replicates are too few for a {100 * level:g}% interval; use at least {10 / (1 - level):.0f}.",
-            UncertaintyWarning,
+        second = replicates.second if plan.second else None
+        return _Statistics(
+            first=ordered(replicates.first),
+            second=None if second is None else ordered(second),
+            unit=unit(evidence),
         )
+
+    def _beyond_analytic(self, evidence: Evidence, first: Level) -> Floats | float:
+        """Without a Taylor MSE, the part of the error that the analytic term lacks. It is taken as constant."""
+        if evidence.taylor is not None:
+            return 0.0
+        excess = first.error**2 - available(first.analytic, self.name)
+        return np.maximum(excess.mean(axis=0), 0)
+
+    def _bootstrap_cutoff(self, statistics: _Statistics, level: float) -> Floats:
+        return cutoffs.quantile(statistics.first, level)
+
+    def _cutoff(self, statistics: _Statistics, level: float) -> Floats:
+        least = cutoffs.normal(level) if self._is_guarded else 0.0
+        return np.maximum(self._bootstrap_cutoff(statistics, level), least)
 
 
 @dataclass(frozen=True)
@@ -167,11 +177,11 @@ class Pivot(Percentile):
     needs: ClassVar[str] = TERMS
 
     def plan(self) -> Plan:
-        return Plan(True, terms=True)
+        return Plan(replicates=True, terms=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Calibrated(Percentile):
+class _TwoLevels(Percentile):
     """`calibration` is "fast", or one of appendix B's: "averaging" or "local"."""
 
     calibration: str = "fast"
@@ -180,22 +190,23 @@ class _Calibrated(Percentile):
         super().__post_init__()
         require_choice("calibration", self.calibration, cutoffs.CALIBRATIONS)
 
-    def _bootstrap_cutoff(self, ordered: list[Floats], level: float) -> Floats:
-        return cutoffs.calibrated(ordered[0], ordered[1], level, self.calibration)
+    def _bootstrap_cutoff(self, statistics: _Statistics, level: float) -> Floats:
+        assert statistics.second is not None
+        return cutoffs.CALIBRATIONS[self.calibration](statistics.first, statistics.second, level)
 
 
 @dataclass(frozen=True)
-class DoublePercentile(_Calibrated):
+class DoublePercentile(_TwoLevels):
     """The percentile interval, calibrated by a second level (4.60)."""
 
     name: ClassVar[str] = "double_percentile"
 
     def plan(self) -> Plan:
-        return Plan(True, second=TELESCOPING)
+        return Plan(replicates=True, second=TELESCOPING)
 
 
 @dataclass(frozen=True)
-class DoublePivot(_Calibrated):
+class DoublePivot(_TwoLevels):
     """The pivot interval, calibrated by a second level (4.63)."""
 
     guarded: bool = True
@@ -203,7 +214,7 @@ class DoublePivot(_Calibrated):
     needs: ClassVar[str] = TERMS
 
     def plan(self) -> Plan:
-        return Plan(True, terms=True, second=TELESCOPING)
+        return Plan(replicates=True, terms=True, second=TELESCOPING)
 
 
 @dataclass(frozen=True)
@@ -222,14 +233,19 @@ class Student(Interval):
         return self._pivot().plan()
 
     def _pivot(self) -> Percentile:
-        return (DoublePivot if self.double else Pivot)(guarded=self.guarded)
+        if self.double:
+            return DoublePivot(guarded=self.guarded)
+        return Pivot(guarded=self.guarded)
 
     def unclipped(self, evidence: Evidence, mse: Floats | None, level: float) -> Bounds:
         pivot = self._pivot()
-        ordered, unit = pivot._statistics(evidence, LinkScale(evidence.range, False))
-        warn_if_few(len(ordered[0]), cutoffs.STUDENT_LEVELS[-1])
-        multiplier, df = cutoffs.student_fit(
-            np.array([pivot._cutoff(ordered, each) for each in cutoffs.STUDENT_LEVELS])
+        statistics = pivot._statistics(evidence, LinkScale(evidence.range, link=False))
+        warn_if_few(len(statistics.first), max(cutoffs.STUDENT_LEVELS))
+        at_levels = np.array([pivot._cutoff(statistics, each) for each in cutoffs.STUDENT_LEVELS])
+        multiplier, df = cutoffs.student_fit(at_levels)
+        margin = cutoffs.student(df, level) * multiplier * statistics.unit
+        return Bounds(
+            lower=evidence.estimate - margin,
+            upper=evidence.estimate + margin,
+            columns={"scale": multiplier * statistics.unit, "df": df},
         )
-        margin = special.stdtrit(df, (1 + level) / 2) * multiplier * unit
-        return Bounds(evidence.estimate - margin, evidence.estimate + margin, {"scale": multiplier * unit, "df": df})

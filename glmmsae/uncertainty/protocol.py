@@ -1,6 +1,8 @@
 """What a model and population pair must offer for every resampling method to work on it.
 
-Everything is batched: arrays have a leading axis with one entry per replicate, or one for all.
+Everything is batched: arrays have a leading axis with one entry per replicate, or one for all. A target is one
+indicator in one area. The terms of an analytic MSE have their usual names: g1 is the error if the parameters were
+known, g2 what the estimated coefficients add, and g3 what the estimated variances add.
 """
 
 from abc import ABC, abstractmethod
@@ -13,40 +15,52 @@ import numpy as np
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 from glmmsae.runtime.workers import Workers
 
-Streams = Sequence[np.random.Generator]
+Streams = Sequence[np.random.Generator]  # one for each replicate
 
 # Capabilities. Each MSE method and interval names the one that it needs.
-RESAMPLING = "resampling"
+RESAMPLING = "resampling"  # samples can be drawn and fitted again
 TERMS = "terms"  # the best predictor's own error variance
 PERTURBABLE = "perturbable"  # the same, at parameters that keep their meaning when one is moved
-TAYLOR = "taylor"
+TAYLOR = "taylor"  # a second-order MSE
 CONDITIONAL_TAYLOR = "conditional_taylor"  # the Taylor MSE follows each area's own data, so it needs no calibration
 RESIDUALS = "residuals"  # replicates can be drawn from the residuals
-FAY_HERRIOT = "fay_herriot"
-LINEAR_FAY_HERRIOT = "linear_fay_herriot"
+FAY_HERRIOT = "fay_herriot"  # independent areas with one variance, as the area-level papers assume
+LINEAR_FAY_HERRIOT = "linear_fay_herriot"  # the same, where the target is the area's value on the model's scale
+
+_EXACT_AREAS_SHARE = 10  # one area in this many may be far more exact than the typical exact one
+_LARGEST_OVER_TYPICAL = 4  # how many typical exact areas' rates one area's may count for
+_LEAST_INFORMATION = 1e-300  # keeps the variance finite where no area has any
+
+_ROWS_PER_BLOCK = 200_000  # over all of a block's replicates: enough to outweigh Python's cost per call
+_LARGEST_BLOCK = 50  # leaves blocks for several workers
+_SMALLEST_BLOCK = 4  # still shares the cost of setting a block up
+_ROWS_FITTED_SINGLY = 2_000_000  # past this, several copies of the sample take too much memory
 
 
 @dataclass(frozen=True)
 class Estimates:
-    values: Floats
-    failed: Bools
-    boundary: Bools
+    """The fits to a batch of samples."""
+
+    values: Floats  # replicates by parameters
+    failed: Bools  # the replicate has no finite fit
+    boundary: Bools  # it has a variance of zero
     covariates: Any = None  # the parameters of the covariates' own model, if there is one
 
     def with_values(self, values: Floats) -> "Estimates":
+        """Sound fits at these parameters."""
         flags = np.zeros(len(values), dtype=bool)
         return replace(self, values=values, failed=flags, boundary=flags)
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """Replicates by targets. A target is one indicator in one area."""
+    """Replicates by targets."""
 
-    estimate: Floats
-    truth: Floats | None = None
+    estimate: Floats  # from the sample and its fit
+    truth: Floats | None = None  # known for a simulated sample
     leading: Floats | None = None  # g1: the error if the parameters were known
     naive: Floats | None = None  # g1 + g2
-    taylor: Floats | None = None
+    taylor: Floats | None = None  # the second-order MSE
     guard: Floats | None = None  # how much g1 rises at the guarded variance
     own: Floats | None = None  # the guarded error variance given the area's own data, where the terms above are not
 
@@ -65,37 +79,44 @@ class Predictions:
 class SampleSide:
     """What a sample says by itself. Replicates by targets."""
 
-    direct: Floats
-    direct_variance: Floats | None = None
+    direct: Floats  # the direct estimate
+    direct_variance: Floats | None = None  # its estimated variance
     observed: Floats | None = None  # the part of a target that is known, where sampled units keep their values
 
 
 @dataclass(frozen=True)
 class Range:
-    """The values that each target can take. `grain` is the step between the values of a count's mean, or zero."""
+    """The values that each target can take."""
 
-    low: Floats
-    high: Floats
-    grain: Floats
+    low: Floats  # perhaps minus infinity
+    high: Floats  # perhaps infinity
+    grain: Floats  # the step between the values of a count's mean, or zero
     attainable: tuple[Floats, Floats] | None = None  # narrower, given the observed units; replicates have their own
+
+    @property
+    def reachable(self) -> tuple[Floats, Floats]:
+        """The least and the most that each target can be, given whatever was observed."""
+        return self.attainable or (self.low, self.high)
 
 
 class Deferred(ABC):
     """Predictions that wait for a pass over a large census."""
 
-    nbytes: int
+    nbytes: int  # the memory that they hold meanwhile
 
 
 class Problem(ABC):
+    """A model and a population: something that can simulate a sample, fit it again and predict every target."""
+
     sample: Any  # the observed data, as a batch of one
-    fitted: Estimates
-    range: Range
-    capabilities: frozenset[str]
+    fitted: Estimates  # the fit to it
+    range: Range  # of the targets
+    capabilities: frozenset[str]  # of those above
     sampled: Ints  # the areas that a jackknife leaves out in turn
     lower_bounds: Floats  # of the parameters
-    block_size: int
-    floor: float = 0.0
-    at_floor: bool = False
+    block_size: int  # replicates in a batch
+    floor: float = 0.0  # the least area variance that replicates are drawn from
+    at_floor: bool = False  # the fit's own variance is no larger
     difference_step: float = 0.02  # in standard errors, for derivatives of `leading_at`
 
     @abstractmethod
@@ -115,12 +136,15 @@ class Problem(ABC):
         """With `terms`, the analytic MSE terms too."""
 
     def sample_side(self, samples: Any, with_variance: bool) -> SampleSide | None:
+        """The samples' direct estimates, if the problem has any."""
         return None
 
     def resampling_residuals(self) -> "Problem":
+        """The problem with replicates that are drawn from its residuals."""
         raise NotImplementedError("This problem has no residuals to draw from.")
 
     def resolve(self, pending: Sequence[Any], workers: Workers) -> list[Predictions]:
+        """The deferred predictions, in order, from one pass over the census."""
         raise NotImplementedError("This problem never defers its predictions.")
 
     def leading_at(self, values: Floats) -> Predictions | Deferred:
@@ -145,31 +169,44 @@ class Problem(ABC):
 
 
 def lifted_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
-    """A smooth floor: half a standard error when the estimate is zero, and close to the estimate when that is clear of
-    zero."""
+    """(σ² + √(σ⁴ + V)) / 2, for an estimate σ² whose own variance is V.
+
+    It is a smooth floor: half a standard error when the estimate is zero, and close to the estimate when that is clear
+    of zero.
+    """
     return (variance + np.sqrt(variance**2 + variance_of_estimate)) / 2
 
 
 def guarded_variance(variance: Floats, variance_of_estimate: Floats) -> Floats:
-    """The same for the pivot interval, rising to a whole standard error at zero."""
+    """(σ² + √(σ⁴ + 4V)) / 2, which rises to a whole standard error at zero.
+
+    The calibrated MSE and interval, and the pivot interval, take the posterior variance here.
+    """
     return lifted_variance(variance, 4 * variance_of_estimate)
 
 
 def variance_of_variance(rates: Floats, spent: int) -> Floats:
-    """Of the estimate of an area variance, from each area's 1 / (area variance + sampling variance) on the last axis.
+    """V = 2 / Σ rate², the inverse of the information on an area variance.
 
-    A few very exact areas would make it tiny at a variance of zero, although the `spent` coefficients can fit them
-    exactly. So none counts for more than four times the typical exact one.
+    `rates` holds each area's 1 / (area variance + sampling variance) on its last axis, which the result lacks.
+
+    A few very exact areas would make V tiny at a variance of zero, although the `spent` coefficients can fit them
+    exactly. So no rate counts for more than four times the typical exact one. That is the largest after setting aside
+    a tenth of the areas, or `spent` + 1 if that is more, but at most half.
     """
-    m = rates.shape[-1]
-    rank = m - 1 - min(max(spent + 1, m // 10), m // 2)
+    n_areas = rates.shape[-1]
+    set_aside = min(max(spent + 1, n_areas // _EXACT_AREAS_SHARE), n_areas // 2)
+    rank = n_areas - 1 - set_aside
     typical = np.partition(rates, rank, axis=-1)[..., rank, None]
-    return 2 / np.maximum((np.minimum(rates, np.where(typical > 0, 4 * typical, np.inf)) ** 2).sum(axis=-1), 1e-300)
+    largest = np.where(typical > 0, _LARGEST_OVER_TYPICAL * typical, np.inf)
+    squares = (np.minimum(rates, largest) ** 2).sum(axis=-1)
+    return 2 / np.maximum(squares, _LEAST_INFORMATION)
 
 
 def block_size_for(n_rows: int) -> int:
     """Depends on the data alone, so that results do not depend on the number of workers."""
-    return int(np.clip(200_000 // max(n_rows, 1), 1 if n_rows > 2_000_000 else 4, 50))
+    smallest = 1 if n_rows > _ROWS_FITTED_SINGLY else _SMALLEST_BLOCK
+    return int(np.clip(_ROWS_PER_BLOCK // max(n_rows, 1), smallest, _LARGEST_BLOCK))
 
 
 def rows_of(values: Floats, count: int) -> Floats:
