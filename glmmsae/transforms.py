@@ -1,4 +1,7 @@
-"""Transforms of the response: the model is fitted on one scale, and areas are reported on the original one."""
+"""Transforms of the response: the model is fitted on one scale, and areas are reported on the original one.
+
+Each transform has `forward`, its derivative `slope`, its `inverse`, and the `limits` of the responses that it takes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +13,8 @@ from scipy import special
 from glmmsae.errors import InputError, require_choice
 from glmmsae.runtime.arrays import Floats
 
-CEILING = 10.0
+CEILING = 10.0  # times the largest response: beyond any value that the data speak of, yet short of the pole
+_NEARLY_ZERO_POWER = 1e-30  # stands in for 0 in a batch of powers: the formula then gives exp to the last digit
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,12 @@ class Log(BoxCox):
 
 @dataclass(frozen=True)
 class _Bounded(BoxCox):
-    """Its fields may be arrays, for a batch of transforms."""
+    """See `bounded`. Its fields may be arrays, for a batch of transforms."""
 
-    ceiling: Any = math.inf
+    ceiling: Any = math.inf  # of the inverse, on the response's scale
 
     def __post_init__(self) -> None:
-        pass
+        """The fields come from a transform that was checked."""
 
     def inverse(self, t: Floats) -> Floats:
         return np.minimum(super().inverse(t), self.ceiling)
@@ -141,11 +145,14 @@ _BY_NAME: dict[str, Transform] = {"log": Log(), "boxcox": BoxCox(), "logit": Log
 
 
 def inverse_box_cox(t: Any, lam: Any) -> Floats:
-    """Beyond the transform's range this gives the limit: 0 for a positive power, infinity for a negative one."""
+    """(1 + lam t)^(1 / lam), or exp(t) at a power of 0. It is computed through log1p, which stays exact near there.
+
+    Beyond the transform's range this gives the limit: 0 for a positive power, infinity for a negative one.
+    """
     with np.errstate(all="ignore"):
         if not np.any(lam):
             return np.exp(t)
-        lam = np.where(lam == 0, 1e-30, lam)
+        lam = np.where(lam == 0, _NEARLY_ZERO_POWER, lam)
         return np.exp(np.log1p(np.maximum(lam * t, -1.0)) / lam)
 
 
@@ -157,8 +164,11 @@ def as_transform(transform: Any) -> Transform | None:
 
 
 def outside_domain(transform: Transform, y: Floats) -> Any:
+    """Which responses it cannot take. Only the arcsine takes its limits themselves."""
     low, high = transform.limits
-    return (y < low) | (y > high) if isinstance(transform, Arcsin) else (y <= low) | (y >= high)
+    if isinstance(transform, Arcsin):
+        return (y < low) | (y > high)
+    return (y <= low) | (y >= high)
 
 
 def has_unknown(transform: Transform | None) -> bool:
@@ -170,7 +180,9 @@ def filled_in(transform: Transform | None, value: float) -> Transform | None:
     """The transform with this value for its unknown, if it has one."""
     if not isinstance(transform, BoxCox) or not has_unknown(transform):
         return transform
-    return BoxCox(float(value), transform.shift) if transform.lam is None else Log(float(value))
+    if transform.lam is None:
+        return BoxCox(lam=float(value), shift=transform.shift)
+    return Log(shift=float(value))
 
 
 def bounded(transform: Transform | None, largest: float, unknown: Any = None) -> Transform | None:
@@ -178,13 +190,17 @@ def bounded(transform: Transform | None, largest: float, unknown: Any = None) ->
     then held below CEILING times the `largest` one observed. `unknown` fills in the power or the shift."""
     if not isinstance(transform, BoxCox):
         return transform
-    lam, shift = (unknown if value is None else value for value in (transform.lam, transform.shift))
-    return _Bounded(lam, shift, np.where(lam < 0, CEILING * (largest + shift) - shift, np.inf))
+    lam = unknown if transform.lam is None else transform.lam
+    shift = unknown if transform.shift is None else transform.shift
+    ceiling = CEILING * (largest + shift) - shift
+    return _Bounded(lam=lam, shift=shift, ceiling=np.where(lam < 0, ceiling, np.inf))
 
 
 def ends(transform: Transform) -> tuple[Any, Any]:
     """The values on the model's scale past which the inverse is constant."""
+    if isinstance(transform, Arcsin):
+        return 0.0, np.pi / 2
     if not isinstance(transform, BoxCox):
-        return (0.0, np.pi / 2) if isinstance(transform, Arcsin) else (-np.inf, np.inf)
-    top = getattr(transform, "ceiling", np.inf) + transform.shift
-    return special.boxcox(0.0, transform.lam), special.boxcox(top, transform.lam)
+        return -np.inf, np.inf
+    shifted_ceiling = getattr(transform, "ceiling", np.inf) + transform.shift
+    return special.boxcox(0.0, transform.lam), special.boxcox(shifted_ceiling, transform.lam)

@@ -7,22 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.indicators import OTHER, Gini, Indicator, Quantile, QuintileShare, line_columns
+from glmmsae.indicators import OTHER, Indicator, Quantile, line_columns
 from glmmsae.runtime.arrays import Floats, Ints, block_starts, group_sums, ratio
-from glmmsae.survey.design import DomainVariance, Sampling, summing
+from glmmsae.survey.design import Sampling, summing
+from glmmsae.survey.domains import DomainVariance
+from glmmsae.survey.influence import has_influence, influence, woodruff_variance
 
-_ROUNDING = 1e-22  # a variance below this times the values' mean square is rounding, not information
+# A variance below one of these, times the squared size of the values, is rounding and not information.
+_ROUNDING = 1e-22  # of centred scores
+_ROUNDING_OF_TOTAL = 1e-14  # a total's scores are not centred, so its variance is a difference of large numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Ranked:
+    """Areas that have equally many rows, so that they can be sorted as one array."""
+
+    areas: Ints  # their codes
+    rows: Ints  # samples by areas by rows, in ascending order of y
+    y: Floats  # at those rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectSample:
-    """A row stands for `units` units: binary ones of which y is the share, or else ones that all have the value y."""
+    """A survey's rows. A stored result holds these fields by name."""
 
-    y: Floats
-    areas: Ints
-    n_areas: int
-    units: Floats
-    binary: bool = False
+    y: Floats  # per row
+    areas: Ints  # per row
+    n_areas: int  # some may have no rows
+    units: Floats  # how many a row stands for
+    binary: bool = False  # y is the share of a row's units that are 1; otherwise they all have the value y
     sampling: Sampling | None = None  # None: a simple random sample within each area
     members: Floats | None = None  # what a unit counts for in the indicator, such as a household's size
     exposure: Floats | None = None  # of a unit; a mean is then a rate
@@ -30,114 +43,145 @@ class DirectSample:
 
     @cached_property
     def _unit_weights(self) -> Floats | None:
-        parts = [
-            part
-            for part in (None if self.sampling is None else self.sampling.weights, self.members)
-            if part is not None
-        ]
-        return np.prod(parts, axis=0) if parts else None
+        """The design's weight times the members. None if all units count alike."""
+        design_weights = None if self.sampling is None else self.sampling.weights
+        if design_weights is None:
+            return self.members
+        if self.members is None:
+            return design_weights
+        return design_weights * self.members
 
     @cached_property
     def weights(self) -> Floats:
+        """Of each row, with all of its units."""
         return self.units * (1.0 if self._unit_weights is None else self._unit_weights)
 
     @cached_property
     def _to_areas(self) -> Any:
         return summing(self.areas, self.n_areas, self.weights)
 
+    def _weighted_sums(self, values: Floats) -> Floats:
+        """From samples by rows to samples by areas."""
+        return (self._to_areas @ values.T).T
+
     @cached_property
     def n(self) -> Floats:
-        return group_sums(self.areas, self.units * (self.weights > 0), self.n_areas)
+        """Each area's sampled units that have any weight."""
+        return group_sums(self.areas, np.where(self.weights > 0, self.units, 0.0), self.n_areas)
 
     @cached_property
     def sizes(self) -> Floats:
-        """What each area's mean divides by."""
-        return self._to_areas @ (np.ones(len(self.y)) if self.exposure is None else self.exposure)
+        """What each area's mean divides by: its sum of weights, or of weighted exposures."""
+        return self._weighted_sums(np.ones(len(self.y)) if self.exposure is None else self.exposure)
 
     @cached_property
-    def variance(self) -> DomainVariance:
-        sampling = self.sampling or Sampling(
-            weights=None, strata=self.areas, clusters=None, drawn=self.n, fractions=np.zeros(self.n_areas)
-        )
-        return DomainVariance(sampling, self.areas, self.n_areas, self.units)
-
-    def estimate(self, indicator: Indicator) -> tuple[Floats, Floats]:
-        """The Hajek estimate and its variance. A total is treated as its mean."""
-        if indicator.combines == OTHER:
-            estimate = self.of_distribution(indicator, self.y[None])[0]
-            return estimate, self._distribution_variance(indicator, estimate)
-        mean, variance = self.of_units(indicator, self.y[None])
-        return mean[0], variance[0]
-
-    def of_units(self, indicator: Indicator, y: Floats, with_variance: bool = True) -> tuple[Floats, Floats]:
-        if set(line_columns([indicator])) - self.columns.keys():
-            return (np.full((len(y), self.n_areas), np.nan),) * 2
-        values = indicator.of_unit(y, self.columns)
-        mean = ratio((self._to_areas @ values.T).T, self.sizes, np.nan)
-        if not with_variance:
-            return mean, mean * np.nan
-        shares = ratio(self.weights, self.sizes[self.areas])
-        expected = np.nan_to_num(mean)[:, self.areas] * (1.0 if self.exposure is None else self.exposure)
-        within = shares * ratio(shares, self.units) * values * (1 - values) if self.binary and self.grouped else 0.0
-        variance = self.variance(shares * (values - expected), within)
-        scale = ratio((self._to_areas @ np.abs(values).T).T, self.sizes) ** 2
-        return mean, np.where(self.sizes > 0, np.where(variance < _ROUNDING * scale, 0.0, variance), np.nan)
+    def shares(self) -> Floats:
+        """Each row's weight over its area's size."""
+        return ratio(self.weights, self.sizes[self.areas])
 
     @cached_property
     def grouped(self) -> bool:
         return bool((self.units != 1).any())
 
+    @cached_property
+    def variance(self) -> DomainVariance:
+        sampling = self.sampling
+        if sampling is None:
+            no_correction = np.zeros(self.n_areas)
+            sampling = Sampling(weights=None, strata=self.areas, clusters=None, drawn=self.n, fractions=no_correction)
+        return DomainVariance(sampling, self.areas, self.n_areas, self.units)
+
+    def estimate(self, indicator: Indicator) -> tuple[Floats, Floats]:
+        """Each area's estimate from the observed sample, and its variance. A total is treated as its mean."""
+        batch_of_one = self.y[None]
+        if indicator.combines == OTHER:
+            (estimate,) = self.of_distribution(indicator, batch_of_one)
+            return estimate, self._distribution_variance(indicator, estimate)
+        (mean,), (variance,) = self.of_units(indicator, batch_of_one)
+        return mean, variance
+
+    # Means and totals
+
+    def of_units(self, indicator: Indicator, y: Floats, with_variance: bool = True) -> tuple[Floats, Floats]:
+        """Hajek's mean Σ w z / Σ w x of the units' values z, and its variance. x is the exposure, or 1.
+
+        `y` is samples by rows, and the results are samples by areas.
+        """
+        shape = (len(y), self.n_areas)
+        if set(line_columns([indicator])) - self.columns.keys():
+            return np.full(shape, np.nan), np.full(shape, np.nan)
+        values = indicator.of_unit(y, self.columns)
+        mean = ratio(self._weighted_sums(values), self.sizes, np.nan)
+        if not with_variance:
+            return mean, np.full(shape, np.nan)
+        return mean, self._mean_variance(values, mean)
+
+    def _mean_variance(self, values: Floats, mean: Floats) -> Floats:
+        """A ratio's error is, to first order, the total of the scores w (z - mean x) / Σ w x."""
+        expected = np.nan_to_num(mean)[:, self.areas]
+        if self.exposure is not None:
+            expected = expected * self.exposure
+        within: Floats | float = 0.0
+        if self.binary and self.grouped:
+            # A row's units each have the share s / units, and their squared deviations add up to units p (1 - p).
+            within = self.shares * ratio(self.shares, self.units) * values * (1 - values)
+        variance = self.variance(self.shares * (values - expected), within)
+        typical_value = ratio(self._weighted_sums(np.abs(values)), self.sizes)
+        variance = np.where(variance < _ROUNDING * typical_value**2, 0.0, variance)
+        return np.where(self.sizes > 0, variance, np.nan)
+
     def weighted_total(self) -> tuple[Floats, Floats]:
-        total, variance = self._to_areas @ self.y, self.variance((self.weights * self.y)[None])[0]
-        return total, np.where(variance < 1e-14 * total**2, 0.0, variance)
+        """Horvitz and Thompson's total Σ w y for each area, and its variance."""
+        total = self._weighted_sums(self.y)
+        (variance,) = self.variance((self.weights * self.y)[None])
+        return total, np.where(variance < _ROUNDING_OF_TOTAL * total**2, 0.0, variance)
+
+    # Quantiles, inequality and functions
 
     @cached_property
     def _by_size(self) -> list[tuple[Ints, Ints]]:
-        """Areas with equally many rows, and those rows."""
+        """Areas with equally many rows, and those rows as areas by rows. Rows without weight are left out."""
         used = np.flatnonzero(self.weights > 0)
         order = used[np.argsort(self.areas[used], kind="stable")]
         starts = block_starts(self.areas[order], self.n_areas)
-        groups = [(size, np.flatnonzero(np.diff(starts) == size)) for size in np.unique(np.diff(starts)) if size]
-        return [(areas, order[starts[areas, None] + np.arange(size)]) for size, areas in groups]
+        lengths = np.diff(starts)
+        groups = []
+        for length in np.unique(lengths[lengths > 0]):
+            areas = np.flatnonzero(lengths == length)
+            groups.append((areas, order[starts[areas, None] + np.arange(length)]))
+        return groups
 
-    def _ranked(self, y: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+    def _ranked(self, y: Floats) -> Iterator[_Ranked]:
+        samples = np.arange(len(y))[:, None, None]
         for areas, rows in self._by_size:
-            rows = np.take_along_axis(rows[None], y[:, rows].argsort(axis=-1), axis=-1)
-            yield areas, rows, y[np.arange(len(y))[:, None, None], rows]
+            ascending = np.take_along_axis(rows[None], y[:, rows].argsort(axis=-1), axis=-1)
+            yield _Ranked(areas=areas, rows=ascending, y=y[samples, ascending])
 
     def of_distribution(self, indicator: Indicator, y: Floats) -> Floats:
+        """The indicator of each area's weighted sample. `y` is samples by rows, and the result samples by areas."""
         estimate = np.full((len(y), self.n_areas), np.nan)
-        for areas, rows, ordered in self._ranked(y):
-            estimate[:, areas] = indicator.of_area(ordered, None if self._unit_weights is None else self.weights[rows])
+        for ranked in self._ranked(y):
+            weights = None if self._unit_weights is None else self.weights[ranked.rows]
+            estimate[:, ranked.areas] = indicator.of_area(ranked.y, weights)
         return np.where(np.isfinite(estimate), estimate, np.nan)
 
     def _distribution_variance(self, indicator: Indicator, estimate: Floats) -> Floats:
-        if not isinstance(indicator, Quantile | Gini | QuintileShare):
+        """That of the weighted mean of the units' influences. A user's function has none."""
+        if not has_influence(indicator):
             return np.full(self.n_areas, np.nan)
-        scores, ranked = np.zeros(len(self.y)), list[Any]()
-        for areas, (rows,), (y,) in self._ranked(self.y[None]):
-            shares = self.weights[rows] / self.sizes[areas, None]
-            influence = _influence(indicator, y, shares, estimate[areas, None])
-            scores[rows] = shares * (influence - np.vecdot(shares, influence)[:, None])
-            ranked += zip(areas, y, shares, strict=True)
-        variance = np.where(np.isnan(estimate), np.nan, self.variance(np.nan_to_num(scores)[None])[0])
+        scores = np.zeros(len(self.y))
+        distributions: list[tuple[int, Floats, Floats]] = []
+        for ranked in self._ranked(self.y[None]):
+            (rows,) = ranked.rows
+            (y,) = ranked.y
+            shares = self.shares[rows]
+            influences = influence(indicator, y, shares, estimate[ranked.areas, None])
+            scores[rows] = shares * (influences - np.vecdot(shares, influences)[:, None])
+            distributions += zip(ranked.areas, y, shares, strict=True)
+        (variance,) = self.variance(np.nan_to_num(scores)[None])
+        variance[np.isnan(estimate)] = np.nan
         variance[variance < _ROUNDING] = 0.0
         if isinstance(indicator, Quantile):
-            # Woodruff: the interval for the share below the quantile, read back through the distribution.
-            for area, y, shares in ranked:
-                ends = indicator.q + np.array([-1.96, 1.96]) * np.sqrt(variance[area])
-                variance[area] = (np.ptp(np.interp(ends, np.cumsum(shares) - shares / 2, y)) / 3.92) ** 2
+            for area, y, shares in distributions:
+                variance[area] = woodruff_variance(indicator.q, variance[area], y, shares)
         return np.where(self.variance.clusters > 1, variance, np.nan)
-
-
-def _influence(indicator: Indicator, y: Floats, shares: Floats, estimate: Floats) -> Floats:
-    """Each unit's effect on the estimate, up to a constant; for a quantile, on the share below it."""
-    if isinstance(indicator, Quantile):
-        return (y <= estimate) * 1.0
-    if isinstance(indicator, QuintileShare):
-        low, high = (Quantile(q).of_area(y, shares)[:, None] for q in (0.2, 0.8))
-        poorest = np.vecdot(shares, y * (y <= low))[:, None]
-        return ratio(np.maximum(y - high, 0) - estimate * np.minimum(y - low, 0), poorest)
-    mean = np.vecdot(shares, y)[:, None]
-    distance = y * (2 * np.cumsum(shares, axis=1) - 1) + mean - 2 * np.cumsum(shares * y, axis=1)
-    return ratio(distance - estimate * (mean + y), mean)
