@@ -1,171 +1,181 @@
-"""Adjusts estimates so that they roll up to given figures. Each replicate goes through the same step."""
+"""Adjusts estimates so that they roll up to given figures. Each replicate goes through the same step.
 
-from collections.abc import Mapping
-from dataclasses import replace
+With a an area's weight in its region (`Regions`), and T the region's total, an estimate θ becomes
+
+    θ + r (T - Σ a θ),    where r = d / Σ a d.
+
+The direction d is the predicted part of θ for "ratio". For "difference" it is what θ gains when every predicted unit
+gains alike. Either way Σ a r = 1, so the total is met. Arrays have the targets on their last axis.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from glmmsae.areas.derived import changed_replicates, derived
 from glmmsae.areas.findings import Findings
-from glmmsae.areas.regions import Regions, changed_replicates, derived, if_present, numbers_by_label
-from glmmsae.errors import DataWarning, InputError, listing, require_choice, warn
-from glmmsae.indicators import OTHER, SUM
-from glmmsae.runtime.arrays import Bools, Floats, ratio
+from glmmsae.areas.regions import Regions
+from glmmsae.areas.totals import ROUNDING, Totals, check_totals, read_totals
+from glmmsae.errors import InputError, listing, require_choice
+from glmmsae.indicators import SUM
+from glmmsae.runtime.arrays import Floats, group_sums, ratio
 from glmmsae.runtime.random_streams import stream
 from glmmsae.uncertainty.replicates import Evidence, Level, own_variance
+from glmmsae.uncertainty.request import Rows
 
-DIRECT = "direct"
-
-
-def _by_indicator(given: Any, names: list[str], usable: list[str], argument: str) -> dict[str, Any]:
-    if isinstance(given, Mapping) and given and set(given) <= set(names):
-        return dict(given)
-    if len(usable) == 1 or (isinstance(given, str) and given == DIRECT) or (argument == "se" and np.isscalar(given)):
-        return dict.fromkeys(usable, given)
-    raise InputError(f"With several indicators, {argument} must be a dict whose keys are among {listing(usable)}.")
+_TOTALS_STREAM = 7  # the first key of the random numbers for published totals' errors
+_MOST_ROUNDS = 100  # each round stops all areas that left their range, so a few are the rule
+_ROUNDING_NEAR_ZERO = 1e-12  # for a total of zero, which has no relative error
 
 
-class _Targets:
-    """Arrays have an entry for each indicator and region."""
-
-    def __init__(self, combine: Regions, totals: Any, se: Any) -> None:
-        rows, labels = combine.rows, combine.labels
-        usable = [name for name, kind in zip(rows.indicators, rows.combines, strict=True) if kind != OTHER]
-        totals = _by_indicator(totals, rows.indicators, usable, "totals") if usable else dict.fromkeys(rows.indicators)
-        if others := [name for name in totals if name not in usable]:
-            raise InputError(f"A region's {others[0]} does not follow from its areas', so it cannot be benchmarked.")
-        se = _by_indicator(se, list(totals), list(totals), "se")
-        shape = len(rows.indicators), len(labels)
-        values, errors, chosen, own = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, bool)
-        for name, given in totals.items():
-            j = rows.indicators.index(name)
-            chosen[j], own[j] = True, isinstance(given, str) and given == DIRECT
-            errors[j] = self._numbers(se.get(name, 0.0), combine, "se")
-            if np.isscalar(given) and len(labels) > 1 and not own[j, 0]:
-                raise InputError("With regions=, totals needs one value for each region.")
-            values[j] = combine.direct()[0].reshape(shape)[j] if own[j, 0] else self._numbers(given, combine, "totals")
-        if (own & (errors != 0)).any():
-            raise InputError("The error of totals='direct' comes from the replicates. Leave se out.")
-        if (absent := np.isnan(values).any(axis=0)).any():
-            raise InputError(f"There is no direct estimate for {listing(labels[absent])}. Merge regions.")
-        self.values, self.errors, self.chosen, self.own = values.ravel(), errors.ravel(), chosen.ravel(), own.ravel()
-        self.names = list(totals)
-
-    @staticmethod
-    def _numbers(given: Any, combine: Regions, argument: str) -> Floats:
-        if combine.times is not None and not np.isscalar(given):
-            raise InputError("In a panel, benchmark to totals='direct', or choose one period's rows with areas=.")
-        return numbers_by_label(given, combine.labels, argument)
+@dataclass(frozen=True, kw_only=True)
+class _Adjusted:
+    estimate: Floats  # after the benchmark
+    own: Floats | None  # its error variance, from which calibration starts
 
 
 class _Adjustment:
     """Only the part that was predicted moves. An area that reaches the end of its range stays there, and the others
     make up for it."""
 
-    def __init__(self, combine: Regions, evidence: Evidence, chosen: Bools, by_ratio: bool) -> None:
-        self.combine, self.chosen, self.by_ratio, limits = combine, chosen[combine.owners], by_ratio, evidence.range
-        known = 0.0 if evidence.observed is None else evidence.observed
-        self.low, self.high = (end - known for end in limits.attainable or (limits.low, limits.high))
+    def __init__(self, combine: Regions, evidence: Evidence, totals: Totals, method: str) -> None:
+        self.combine = combine
+        self.total_se = totals.se
+        self.method = method
+        self.chosen = combine.to_areas(totals.chosen)
+        least, most = evidence.range.reachable
+        self.least_predicted = least - _observed(evidence)
+        self.most_predicted = most - _observed(evidence)
+        self.movable = self.chosen & (self.most_predicted > self.least_predicted)
+
         rows = combine.rows
-        # A difference moves every predicted unit alike.
-        unseen = (
-            np.ones(len(rows.areas))
-            if evidence.observed is None or rows.sample is None or rows.sizes is None
-            else 1 - self._seen(rows) / rows.sizes
-        )
-        self.spread = np.concatenate([unseen * (combine.shares if kind == SUM else 1.0) for kind in rows.combines]) * (
-            self.high > self.low
+        predicted = np.ones(len(rows.areas)) if evidence.observed is None else _predicted_share(rows)
+        self.equal_gain = np.concatenate(
+            [predicted * combine.shares if kind == SUM else predicted for kind in rows.combines]
         )
 
-    @staticmethod
-    def _seen(rows: Any) -> Floats:
-        sample = rows.sample
-        mass = sample.units * (1.0 if sample.members is None else sample.members)
-        return np.minimum(np.bincount(sample.areas, mass, len(rows.areas))[: len(rows.areas)], rows.sizes) * (
-            sample.exposure is None
+    def __call__(self, source: Level | Evidence, totals: Floats) -> _Adjusted:
+        """For the sample or for a level of replicates, each with its own `totals`."""
+        observed = _observed(source)
+        predicted = source.estimate - observed
+        direction = self._direction(predicted)
+        estimate = self._meeting(totals, predicted, observed, direction) + observed
+        own = own_variance(source)
+        return _Adjusted(
+            estimate=np.where(self.chosen, estimate, source.estimate),
+            own=None if own is None else self._variance(own, direction),
         )
 
-    def __call__(self, source: Level | Evidence, target: Floats) -> tuple[Floats, Floats]:
-        """The new estimates, and how much each moves with its region's target."""
-        combine, known = self.combine, 0.0 if source.observed is None else source.observed
-        part = source.estimate - known
-        direction = (
-            np.maximum(part, 0) * (self.high > self.low) if self.by_ratio else self.spread + 0 * part
-        ) * self.chosen
-        response = direction * ratio(1.0, combine(direction))[..., combine.owners]
-        for _ in range(100):
-            part = part + direction * ratio(target - combine(part + known), combine(direction))[..., combine.owners]
-            outside = ((part < self.low) | (part > self.high)) & (direction > 0)
-            if not outside.any():
-                break
-            part, direction = np.where(outside, np.clip(part, self.low, self.high), part), direction * ~outside
-        return np.where(self.chosen, part + known, source.estimate), response
+    def _direction(self, predicted: Floats) -> Floats:
+        """d, which is zero for a target that cannot move."""
+        if self.method == "ratio":
+            direction = np.maximum(predicted, 0)
+        else:
+            direction = np.broadcast_to(self.equal_gain, predicted.shape)
+        return np.where(self.movable, direction, 0.0)
 
-    def variance(self, own: Floats, response: Floats, errors: Floats) -> Floats:
-        """The areas' errors less their share of the region's, plus the target's."""
+    def _meeting(self, totals: Floats, predicted: Floats, observed: Floats | float, direction: Floats) -> Floats:
+        """The predicted parts that meet the totals within their ranges."""
         combine = self.combine
-        others = np.maximum((combine.variance(own) + errors**2)[..., combine.owners] - combine.weights**2 * own, 0)
-        return own * (1 - response * combine.weights) ** 2 + response**2 * others
+        for _ in range(_MOST_ROUNDS):
+            gap = totals - combine(predicted + observed)
+            predicted = predicted + direction * combine.to_areas(ratio(gap, combine(direction)))
+            outside = (predicted < self.least_predicted) | (predicted > self.most_predicted)
+            stopped = outside & (direction > 0)
+            if not stopped.any():
+                break
+            predicted = np.where(stopped, np.clip(predicted, self.least_predicted, self.most_predicted), predicted)
+            direction = np.where(stopped, 0.0, direction)
+        return predicted
+
+    def _variance(self, own: Floats, direction: Floats) -> Floats:
+        """v (1 - r a)² + r² (Σ a² v over the region's other areas + se²), from the areas' variances v.
+
+        An area's error e becomes e - r (Σ a e - the total's error), and these errors are taken as independent. A direct
+        total's error is not, and is left to the replicates.
+        """
+        combine = self.combine
+        response = direction * combine.to_areas(ratio(1.0, combine(direction)))
+        of_gap = combine.to_areas(combine.variance(own) + self.total_se**2)
+        from_others = np.maximum(of_gap - combine.weights**2 * own, 0)
+        return own * (1 - response * combine.weights) ** 2 + response**2 * from_others
+
+
+def _observed(source: Level | Evidence) -> Floats | float:
+    return 0.0 if source.observed is None else source.observed
+
+
+def _predicted_share(rows: Rows) -> Floats:
+    """Of each area's population, where sampled units keep their values. With an exposure, all of it counts."""
+    n_areas = len(rows.areas)
+    sample = rows.sample
+    if sample is None or rows.sizes is None or sample.exposure is not None:
+        return np.ones(n_areas)
+    members = sample.units if sample.members is None else sample.units * sample.members
+    sampled = group_sums(sample.areas, members, n_areas)[:n_areas]
+    return 1 - np.minimum(sampled, rows.sizes) / rows.sizes
+
+
+def _replicates_totals(level: Level, totals: Totals, combine: Regions, generator: np.random.Generator) -> Floats:
+    """The totals that each replicate would have been given, so that their error reaches the MSE.
+
+    A published total is the replicate's truth plus a normal error. A direct one is the replicate's own direct estimate,
+    whose error goes with that of the areas.
+    """
+    noise = generator.standard_normal((len(level.truth), len(totals.se)))
+    published = combine(level.truth) + totals.se * noise
+    if not totals.from_survey.any():
+        return published
+    if level.direct is None:
+        raise InputError("This result's replicates lack their direct estimates. Run small_area again.")
+    return np.where(totals.from_survey, combine.pooled_direct(level.direct), published)
 
 
 def benchmark(findings: Findings, totals: Any, regions: Any, method: str, sizes: Any, se: Any) -> Findings:
     require_choice("method", method, ("ratio", "difference"))
-    evidence, combine = findings.evidence, Regions(findings.rows, regions, sizes)
-    targets = _Targets(combine, totals, se)
-    adjust = _Adjustment(combine, evidence, targets.chosen, method == "ratio")
-    _check(combine, evidence, targets, method)
+    evidence = findings.evidence
+    combine = Regions(findings.rows, regions, sizes)
+    wanted = read_totals(combine, totals, se)
+    check_totals(wanted, combine, evidence, method)
+    adjust = _Adjustment(combine, evidence, wanted, method)
 
-    def moved(source: Level | Evidence, target: Floats) -> dict[str, Any]:
-        estimate, response = adjust(source, target)
-        return {
-            "estimate": estimate,
-            "own": if_present(lambda own: adjust.variance(own, response, targets.errors), own_variance(source)),
-        }
+    def of_level(level: Level, depth: int) -> Level:
+        generator = stream(findings.settings.seed, _TOTALS_STREAM, depth)
+        moved = adjust(level, _replicates_totals(level, wanted, combine, generator))
+        return replace(level, estimate=moved.estimate, own=moved.own, analytic=None, guard=None, direct_variance=None)
 
-    def change(level: Level, depth: int) -> Level:
-        noise = stream(findings.settings.seed, 7, depth).standard_normal((len(level.truth), len(targets.errors)))
-        target = combine(level.truth) + targets.errors * noise
-        if targets.own.any():
-            if level.direct is None:
-                raise InputError("This result's replicates lack their direct estimates. Run small_area again.")
-            target = np.where(targets.own, combine.pooled_direct(level.direct), target)
-        return replace(level, **moved(level, target), analytic=None, guard=None, direct_variance=None)
-
-    found = moved(evidence, targets.values)
-    if (unmet := targets.chosen & ~np.isclose(combine(found["estimate"]), targets.values, 1e-9, 1e-12)).any():
-        names = listing(combine.labels[np.flatnonzero(unmet) % len(combine.labels)].unique())
-        raise InputError(f"The total for {names} is outside the range that the observed units leave. Check the totals.")
+    adjusted = adjust(evidence, wanted.values)
+    _require_met(wanted, combine, adjusted.estimate)
     evidence = replace(
-        evidence, **found, naive=None, taylor=None, guard=None, replicates=changed_replicates(findings, change)
+        evidence,
+        estimate=adjusted.estimate,
+        own=adjusted.own,
+        naive=None,
+        taylor=None,
+        guard=None,
+        replicates=changed_replicates(findings, of_level),
     )
-    source = (
-        "the direct estimates"
-        if targets.own.any()
-        else "totals " + ("with the given standard errors" if targets.errors.any() else "taken as exact")
-    )
-    which = f" ({', '.join(targets.names)})" * (len(targets.names) < len(findings.rows.indicators))
-    return replace(
-        derived(findings, findings.rows, evidence, f"benchmarked by {method} to {source}{which}"),
-        for_regions=findings.for_regions,
-    )
+    benchmarked = derived(findings, findings.rows, evidence, _in_words(wanted, method, findings.rows))
+    return replace(benchmarked, for_regions=findings.for_regions)
 
 
-def _check(combine: Regions, evidence: Evidence, targets: _Targets, method: str) -> None:
-    values, chosen, current = targets.values, targets.chosen, combine(evidence.estimate)
-    outside = (values < combine(evidence.range.low)) | (values > combine(evidence.range.high))
-    if (targets.errors < 0).any() or (outside & chosen).any():
-        raise InputError(
-            "A total lies outside the indicator's range, or se is negative. For a mean, give the region's mean, or use "
-            "indicator='total'."
-        )
-    if method == "ratio" and not ((current > 0) & (values >= 0))[chosen].all():
-        raise InputError("Ratio benchmarking needs positive estimates and totals. Use method='difference'.")
-    if (found := evidence.replicates) is not None:
-        expected = np.sqrt((combine(found.first.error) ** 2).mean(axis=0) + targets.errors**2)
-        if (far := chosen & ~targets.own & (np.abs(values - current) > 4 * expected + 1e-9 * np.abs(current))).any():
-            names = listing(combine.labels[np.flatnonzero(far) % len(combine.labels)].unique())
-            warn(
-                f"The published total for {names} is over four standard errors from the model's, so the MSEs are too "
-                "small. Check it, or give se=.",
-                DataWarning,
-            )
+def _require_met(totals: Totals, combine: Regions, estimate: Floats) -> None:
+    met = np.isclose(combine(estimate), totals.values, rtol=ROUNDING, atol=_ROUNDING_NEAR_ZERO)
+    unmet = totals.chosen & ~met
+    if unmet.any():
+        names = listing(combine.labels_where(unmet))
+        raise InputError(f"The total for {names} is outside the range that the observed units leave. Check the totals.")
+
+
+def _in_words(totals: Totals, method: str, rows: Rows) -> str:
+    if totals.from_survey.any():
+        source = "the direct estimates"
+    elif totals.se.any():
+        source = "totals with the given standard errors"
+    else:
+        source = "totals taken as exact"
+    words = f"benchmarked by {method} to {source}"
+    if len(totals.names) < len(rows.indicators):
+        words += f" ({', '.join(totals.names)})"
+    return words

@@ -1,74 +1,108 @@
 """The change between two periods. Each replicate goes through the same step, which carries the covariance."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmsae.areas.derived import changed_replicates, derived, if_present
 from glmmsae.areas.findings import Findings
-from glmmsae.areas.regions import changed_replicates, derived, if_present
 from glmmsae.errors import InputError, listing
 from glmmsae.io.labels import match_labels
 from glmmsae.runtime.arrays import Floats, Ints, ratio
 from glmmsae.uncertainty.protocol import Range
-from glmmsae.uncertainty.replicates import Evidence, Level, own_variance
+from glmmsae.uncertainty.replicates import Evidence, Level, Replicates, own_variance
 from glmmsae.uncertainty.request import Rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Pairs:
+    """Positions on the last axis of an array, for each area that has both periods."""
+
+    before: Ints  # at the start
+    after: Ints  # at the end
+
+    def difference(self, values: Floats) -> Floats:
+        return values[..., self.after] - values[..., self.before]
+
+    def total(self, values: Floats) -> Floats:
+        return values[..., self.after] + values[..., self.before]
+
+    def product(self, values: Floats) -> Floats:
+        return values[..., self.after] * values[..., self.before]
 
 
 def _rows_in(times: pd.Index, period: Any) -> Ints:
     codes, distinct = pd.factorize(times)
-    period = pd.Timestamp(period) if isinstance(times, pd.DatetimeIndex) else period
-    if (position := match_labels([period], distinct.tolist(), "time")[0]) < 0:
+    if isinstance(times, pd.DatetimeIndex):
+        period = pd.Timestamp(period)
+    (position,) = match_labels([period], distinct.tolist(), "time")
+    if position < 0:
         raise InputError(f"There is no period {period!r}. The periods are {listing(distinct)}.")
     return np.flatnonzero(codes == position)
 
 
-def change(findings: Findings, start: Any, end: Any) -> Findings:
-    old, evidence = findings.rows, findings.evidence
-    if old.times is None:
+def _paired_areas(rows: Rows, start: Any, end: Any) -> _Pairs:
+    if rows.times is None:
         raise InputError("A change needs periods: fit with fay_herriot(time=).")
-    first, last = _rows_in(old.times, start), _rows_in(old.times, end)
-    places = old.areas[first].get_indexer(old.areas[last])
-    if np.array_equal(first, last) or (places < 0).all():
+    at_start = _rows_in(rows.times, start)
+    at_end = _rows_in(rows.times, end)
+    places = rows.areas[at_start].get_indexer(rows.areas[at_end])
+    in_both = places >= 0
+    if np.array_equal(at_start, at_end) or not in_both.any():
         raise InputError("start and end must be two different periods that some area has rows for.")
-    first, last = first[places[places >= 0]], last[places >= 0]
-    before, after = old.columns_of(first), old.columns_of(last)
+    return _Pairs(before=at_start[places[in_both]], after=at_end[in_both])
 
-    def difference(values: Floats) -> Floats:
-        return values[..., after] - values[..., before]
 
-    def total(values: Floats) -> Floats:
-        return values[..., after] + values[..., before]
+def _error_correlation(replicates: Replicates | None, targets: _Pairs) -> Floats:
+    """ρ = Σ e1 e2 / √(Σ e1² Σ e2²), over the replicates' errors in the two periods."""
+    if replicates is None:
+        return np.zeros(len(targets.after))
+    errors = replicates.first.error
+    lengths = np.sqrt((errors**2).sum(axis=0))
+    return ratio(targets.product(errors).sum(axis=0), targets.product(lengths))
 
-    found, correlation = evidence.replicates, np.zeros(len(after))
-    if found is not None:
-        errors = found.first.error
-        spreads = np.sqrt((errors**2).sum(axis=0))
-        correlation = ratio((errors[:, after] * errors[:, before]).sum(axis=0), spreads[after] * spreads[before])
 
-    def variance(variances: Floats) -> Floats:
-        return total(variances) - 2 * correlation * np.sqrt(variances[..., after] * variances[..., before])
-
-    def of_level(level: Level, _: int) -> Level:
-        own, direct = if_present(variance, own_variance(level)), if_present(difference, level.direct)
-        return Level(difference(level.estimate), difference(level.truth), own=own, direct=direct)
-
+def change(findings: Findings, start: Any, end: Any) -> Findings:
+    """The estimate at the end less that at the start. The two direct estimates are taken as independent."""
+    old = findings.rows
+    areas = _paired_areas(old, start, end)
+    targets = _Pairs(before=old.columns_of(areas.before), after=old.columns_of(areas.after))
     rows = Rows(
-        areas=old.areas[last],
+        areas=old.areas[areas.after],
         indicators=old.indicators,
         combines=old.combines,
-        n=old.n[first] + old.n[last],
-        sizes=None if old.sizes is None else old.sizes[last],
-        direct=difference(old.direct),
-        direct_se=np.sqrt(total(old.direct_se**2)),
+        n=areas.total(old.n),
+        sizes=None if old.sizes is None else old.sizes[areas.after],
+        direct=targets.difference(old.direct),
+        direct_se=np.sqrt(targets.total(old.direct_se**2)),
     )
-    unbounded = np.full(len(after), np.inf)
-    evidence = Evidence(
-        estimate=difference(evidence.estimate),
+    return derived(findings, rows, _changed_evidence(findings, targets), f"the change from {start} to {end}")
+
+
+def _changed_evidence(findings: Findings, targets: _Pairs) -> Evidence:
+    evidence = findings.evidence
+    correlation = _error_correlation(evidence.replicates, targets)
+
+    def variance(variances: Floats) -> Floats:
+        """v1 + v2 - 2 ρ √(v1 v2)."""
+        return targets.total(variances) - 2 * correlation * np.sqrt(targets.product(variances))
+
+    def of_level(level: Level, depth: int) -> Level:
+        return Level(
+            estimate=targets.difference(level.estimate),
+            truth=targets.difference(level.truth),
+            own=if_present(variance, own_variance(level)),
+            direct=if_present(targets.difference, level.direct),
+        )
+
+    count = len(targets.after)
+    return Evidence(
+        estimate=targets.difference(evidence.estimate),
         naive=None,
         taylor=None,
-        range=Range(-unbounded, unbounded, np.zeros(len(after))),
+        range=Range(low=np.full(count, -np.inf), high=np.full(count, np.inf), grain=np.zeros(count)),
         replicates=changed_replicates(findings, of_level),
         own=if_present(variance, own_variance(evidence)),
     )
-    return derived(findings, rows, evidence, f"the change from {start} to {end}")

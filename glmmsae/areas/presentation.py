@@ -1,6 +1,7 @@
 """A set of estimates in words and plain data, for the summary, the plots and the report."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,50 +18,68 @@ from glmmsae.report.text import Summary, Table, frame_table
 from glmmsae.runtime.arrays import ratio
 from glmmsae.version import __version__
 
-_MOST_ROWS = 20
+_MOST_ROWS = 20  # of each indicator in a summary: about a screen
 
 
 def method_lines(findings: Findings) -> list[str]:
-    settings, rows, mse = findings.settings, findings.rows, findings.mse
-    lines = [f"Model: {findings.model.formula}"] if hasattr(findings.model, "formula") else []
-    lines += [
-        f"Success: {success}"
-        for success in [getattr(getattr(findings.model, "model", None), "success", None)]
-        if success
-    ]
-    lines += [f"Population: {settings.population}"] * (settings.population != "None")
+    settings = findings.settings
+    rows = findings.rows
+    lines = _model_lines(findings.model)
+    if settings.population != "None":
+        lines.append(f"Population: {settings.population}")
     lines += settings.notes
-    lines.append(
-        f"Areas{'' if rows.times is None else ' by periods'}: {len(rows.areas):,}, of which "
-        f"{np.count_nonzero(rows.n):,} are sampled"
-    )
+    counted = "Areas" if rows.times is None else "Areas by periods"
+    lines.append(f"{counted}: {len(rows.areas):,}, of which {np.count_nonzero(rows.n):,} are sampled")
     interval = "none" if settings.interval is None else f"{100 * settings.level:g}% {settings.interval.name}"
     method = "none" if settings.mse is None else settings.mse.name
     lines.append(f"Predictor: {settings.predictor}; MSE: {method}; interval: {interval}")
+    lines += _bootstrap_lines(findings)
+    return lines + [f"Then {step}." for step in settings.steps]
+
+
+def _model_lines(results: Any) -> list[str]:
+    lines = []
+    if hasattr(results, "formula"):
+        lines.append(f"Model: {results.formula}")
+    success = getattr(getattr(results, "model", None), "success", None)
+    if success:
+        lines.append(f"Success: {success}")
+    return lines
+
+
+def _bootstrap_lines(findings: Findings) -> list[str]:
+    lines = []
     if findings.replicates:
-        failed, boundary = findings.counts
         lines.append(
-            f"Replicates: {findings.replicates:,} (seed {settings.seed}); {failed} failed, {boundary} on the boundary"
+            f"Replicates: {findings.replicates:,} (seed {findings.settings.seed}); {findings.failed} failed, "
+            f"{findings.boundary} on the boundary"
         )
+    mse = findings.mse
     if mse is not None and mse.monte_carlo_se is not None:
         lines.append(f"Monte Carlo error of the MSE: {np.median(ratio(mse.monte_carlo_se, mse.values)):.1%} (median)")
-    if (best := findings.best_second_level) is not None:
+    best = findings.best_second_level
+    if best is not None:
         lines.append(f"Most efficient second-level size: {best:.1f}")
-    return lines + [f"Then {step}." for step in settings.steps]
+    return lines
 
 
 def area_summary(findings: Findings, table: pd.DataFrame) -> Summary:
     parts: list[str | Table] = ["Small area estimates", *method_lines(findings)]
-    for _, own in table.dropna(axis=1, how="all").groupby("indicator", sort=False):
-        parts += ["", frame_table(own.head(_MOST_ROWS).astype({"area": str}), labels=2)]
-        parts += [f"... and {len(own) - _MOST_ROWS:,} more rows in .table"] * (len(own) > _MOST_ROWS)
+    for _, rows in table.dropna(axis=1, how="all").groupby("indicator", sort=False):
+        parts += ["", frame_table(rows.head(_MOST_ROWS).astype({"area": str}), labels=2)]
+        if len(rows) > _MOST_ROWS:
+            parts.append(f"... and {len(rows) - _MOST_ROWS:,} more rows in .table")
     return Summary(parts)
 
 
 def method_notes(findings: Findings) -> list[tuple[str, str]]:
-    notes = [(name, title) for name, title in indicator_titles(findings).items()]
-    notes += [("Method", line) for line in [introduction(findings)[0], *method_lines(findings)]]
-    return [*notes, *(("Warning", text) for text in all_warnings(findings)), ("Software", f"glmmsae {__version__}")]
+    """The rows of a workbook's second sheet: a heading and a text."""
+    overview, *_ = introduction(findings)
+    notes = list(indicator_titles(findings).items())
+    notes += [("Method", line) for line in [overview, *method_lines(findings)]]
+    notes += [("Warning", text) for text in all_warnings(findings)]
+    notes.append(("Software", f"glmmsae {__version__}"))
+    return notes
 
 
 def plot_data(findings: Findings, table: pd.DataFrame) -> PlotData:
@@ -75,16 +94,15 @@ def _overall(findings: Findings) -> pd.DataFrame | None:
     rows = findings.rows
     if rows.sizes is None or len(rows.areas) == 1:
         return None
-    bare = replace(
-        findings,
-        for_regions=None,
-        rows=replace(rows, combines=[AVERAGE if kind == OTHER else kind for kind in rows.combines]),
-    )
+    # An indicator that would need a pass over the census is averaged with the rest, and then dropped.
+    combines = [AVERAGE if kind == OTHER else kind for kind in rows.combines]
+    cheap = replace(findings, for_regions=None, rows=replace(rows, combines=combines))
     if findings.evidence.replicates is None:
-        bare = replace(bare, settings=replace(findings.settings, mse=None, interval=None))
+        cheap = replace(cheap, settings=replace(findings.settings, mse=None, interval=None))
     with muted(GlmmsaeWarning):  # they were given for the areas
-        table = roll_up(bare, None, None).table().groupby("indicator", sort=False).tail(1).set_index("indicator")
-    return table[[kind != OTHER for kind in rows.combines]]
+        table = roll_up(cheap, regions=None, sizes=None).table()
+    latest = table.groupby("indicator", sort=False).tail(1).set_index("indicator")
+    return latest[[kind != OTHER for kind in rows.combines]]
 
 
 def page_of(findings: Findings, table: pd.DataFrame, call: str | None) -> Page:
@@ -102,14 +120,13 @@ def page_of(findings: Findings, table: pd.DataFrame, call: str | None) -> Page:
 
 
 def _python_call(findings: Findings) -> str:
-    settings, model = findings.settings, findings.model
-    lines = [
-        f"# model: {model!r}",
-        "gs.small_area(",
-        f"    model, gs.{settings.population}," if settings.population != "None" else "    model,",
-    ]
-    methods = (("mse", settings.mse), ("interval", settings.interval))
-    lines += [f"    {name}={method if method is None else f'gs.{name}.{method!r}'}," for name, method in methods]
+    """The call that would give this result, for a reader to check or repeat."""
+    settings = findings.settings
+    lines = [f"# model: {findings.model!r}", "gs.small_area("]
+    lines.append("    model," if settings.population == "None" else f"    model, gs.{settings.population},")
+    for name, method in (("mse", settings.mse), ("interval", settings.interval)):
+        typed = "None" if method is None else f"gs.{name}.{method!r}"
+        lines.append(f"    {name}={typed},")
     lines += [f"    {name}={value}," for name, value in settings.arguments.items()]
     lines.append(
         f"    predictor={settings.predictor!r}, level={settings.level}, replicates={settings.replicates}, "

@@ -22,14 +22,13 @@ from glmmsae.io.writing import write_with_notes
 from glmmsae.report.page import check_report, write_report
 from glmmsae.report.plots import plot
 from glmmsae.report.text import Summary
-from glmmsae.runtime.arrays import Floats
 from glmmsae.storage import stored
 from glmmsae.uncertainty.calibrated_interval import Calibrated
 from glmmsae.uncertainty.intervals import Interval, Percentile, Wald
 from glmmsae.uncertainty.method import Method
 from glmmsae.uncertainty.replicates import own_variance
 
-_SAME: Any = object()
+_SAME: Any = object()  # the default of an argument for which None has a meaning
 
 
 class SmallAreaResults:
@@ -49,8 +48,9 @@ class SmallAreaResults:
     _table: pd.DataFrame
 
     def __init__(self, findings: Findings, table: pd.DataFrame | None = None) -> None:
-        self.__dict__.update(model=findings.model, settings=findings.settings, _findings=findings)
-        self.__dict__["_table"] = findings.table() if table is None else table
+        if table is None:
+            table = findings.table()
+        vars(self).update(model=findings.model, settings=findings.settings, _findings=findings, _table=table)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A result cannot be changed. Take a copy of its table.")
@@ -90,21 +90,21 @@ class SmallAreaResults:
     @property
     def failed(self) -> int:
         """Replicate fits that failed and were left out."""
-        return self._findings.counts[0]
+        return self._findings.failed
 
     @property
     def boundary(self) -> int:
         """Replicate fits with a variance of zero. They are kept."""
-        return self._findings.counts[1]
-
-    def _series(self, values: Floats | None, name: str) -> pd.Series | None:
-        index = pd.MultiIndex.from_frame(pd.DataFrame(self._findings.keys()))
-        return None if values is None else pd.Series(values, index=index, name=name, copy=True)
+        return self._findings.boundary
 
     @property
     def monte_carlo_se(self) -> pd.Series | None:
         """The simulation error of a bootstrap MSE, in the table's order."""
-        return self._series(None if self._findings.mse is None else self._findings.mse.monte_carlo_se, "monte_carlo_se")
+        mse = self._findings.mse
+        if mse is None or mse.monte_carlo_se is None:
+            return None
+        index = pd.MultiIndex.from_frame(pd.DataFrame(self._findings.keys()))
+        return pd.Series(mse.monte_carlo_se, index=index, name="monte_carlo_se", copy=True)
 
     @property
     def best_second_level(self) -> float | None:
@@ -112,21 +112,23 @@ class SmallAreaResults:
         return self._findings.best_second_level
 
     def _chosen_interval(self, method: Any) -> Interval | None:
+        """For "auto", the result's own interval; failing that, the best one that its replicates allow."""
         method = interval_option(method)
         if method != "auto":
             return method
-        found = self._findings.evidence.replicates
-        best = Wald() if found is None else Percentile() if own_variance(found.first) is None else Calibrated()
-        return self.settings.interval or best
+        if self.settings.interval is not None:
+            return self.settings.interval
+        replicates = self._findings.evidence.replicates
+        if replicates is None:
+            return Wald()
+        if own_variance(replicates.first) is None:
+            return Percentile()
+        return Calibrated()
 
     def interval(self, level: float = 0.95, method: IntervalName | Interval | None = "auto") -> pd.DataFrame:
         """The interval at another level, or of another kind, from the replicates already drawn."""
-        return pd.DataFrame(
-            {
-                **self._findings.keys(),
-                **self._findings.interval_columns(self._chosen_interval(method or "auto"), require_level(level)),
-            }
-        )
+        chosen = self._chosen_interval(method or "auto")
+        return pd.DataFrame(self._findings.keys() | self._findings.interval_columns(chosen, require_level(level)))
 
     def using(
         self,
@@ -135,23 +137,17 @@ class SmallAreaResults:
         level: float | None = None,
     ) -> "SmallAreaResults":
         """The result with another MSE or interval, where the replicates already drawn are enough for it."""
-        settings, found = self.settings, self._findings.mse
-        if mse is not _SAME and (method := mse_option(mse)) != "auto":
-            if getattr(method, "linearise", settings.linearise) != settings.linearise:
-                raise InputError(
-                    f"This result was computed with linearise={settings.linearise!r}. "
-                    "Pass the other form to small_area()."
-                )
-            if getattr(method, "zero_variance", "formula") != "formula":
-                raise InputError("zero_variance= needs the model itself. Pass it to small_area().")
-            settings, found = (
-                replace(settings, mse=method),
-                None if method is None else method.from_evidence(self._findings.evidence),
-            )
+        findings = self._findings
+        if mse is not _SAME:
+            method = mse_option(mse)
+            if method != "auto":
+                findings = _with_mse(findings, method)
+        settings = findings.settings
         if interval is not _SAME:
             settings = replace(settings, interval=self._chosen_interval(interval))
-        settings = settings if level is None else replace(settings, level=require_level(level))
-        return SmallAreaResults(replace(self._findings, settings=settings, mse=found))
+        if level is not None:
+            settings = replace(settings, level=require_level(level))
+        return SmallAreaResults(replace(findings, settings=settings))
 
     def roll_up(self, regions: ByLabel | None = None, sizes: ByLabel | None = None) -> "SmallAreaResults":
         """Estimates for groups of areas. Quantiles, inequality and functions take another pass over the census.
@@ -213,7 +209,7 @@ class SmallAreaResults:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """ "estimates", "direct", "cv", "qq" or "map" (with `shapes=`). Returns the matplotlib axes."""
+        """`kind` is "estimates", "direct", "cv", "qq" or "map" (with `shapes=`). Returns the matplotlib axes."""
         return plot(plot_data(self._findings, self.table), kind, indicator, ax, options)
 
     def report(
@@ -241,11 +237,25 @@ class SmallAreaResults:
         return area_summary(self._findings, self._table)
 
     def __repr__(self) -> str:
-        rows, methods = self._findings.rows, f"mse={self.mse_method!r}, interval={self.interval_method!r}"
+        rows = self._findings.rows
+        methods = f"mse={self.mse_method!r}, interval={self.interval_method!r}"
         return f"<SmallAreaResults {len(rows.areas)} areas, {rows.indicators}, {methods}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _with_mse(findings: Findings, method: Method | None) -> Findings:
+    """Refuses the options that the stored evidence cannot honour."""
+    settings = findings.settings
+    if getattr(method, "linearise", settings.linearise) != settings.linearise:
+        raise InputError(
+            f"This result was computed with linearise={settings.linearise!r}. Pass the other form to small_area()."
+        )
+    if getattr(method, "zero_variance", "formula") != "formula":
+        raise InputError("zero_variance= needs the model itself. Pass it to small_area().")
+    mse = None if method is None else method.from_evidence(findings.evidence)
+    return replace(findings, settings=replace(settings, mse=method), mse=mse)
 
 
 def _derived(step: Callable[[], Findings]) -> SmallAreaResults:

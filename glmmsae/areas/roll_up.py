@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from glmmsae.areas.derived import changed_replicates, derived, if_present
 from glmmsae.areas.findings import Findings
-from glmmsae.areas.regions import Regions, changed_replicates, derived, if_present
+from glmmsae.areas.regions import Regions
 from glmmsae.errors import InputError
 from glmmsae.indicators import OTHER
-from glmmsae.runtime.arrays import Floats, Ints, group_sums, ratio
+from glmmsae.runtime.arrays import Bools, Floats, Ints, group_sums, ratio
 from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.replicates import Evidence, Level, mapped, own_variance
 from glmmsae.uncertainty.request import Rows
 
 
 def roll_up(findings: Findings, regions: Any, sizes: Any) -> Findings:
-    old, evidence = findings.rows, findings.evidence
+    """Means, totals and rates are combined from the areas'. Other indicators are predicted again, for the regions."""
+    old = findings.rows
     others = [name for name, kind in zip(old.indicators, old.combines, strict=True) if kind == OTHER]
     if others and (findings.for_regions is None or sizes is not None):
         raise InputError(
@@ -25,69 +27,99 @@ def roll_up(findings: Findings, regions: Any, sizes: Any) -> Findings:
             "needs a unit-level result that has not been stored, and no sizes=. Run small_area again, or leave it out."
         )
     combine = Regions(old, regions, sizes)
-    direct, variance, sample = combine.direct()
-    rows = Rows(
+    rows = _regional_rows(combine)
+    evidence = _regional_evidence(findings, combine)
+    for_regions = None
+    if findings.for_regions is not None:
+        from_census = findings.for_regions(combine.codes, combine.labels.tolist())
+        follows = combine.follows_from_areas
+        evidence = mapped(partial(_either, follows), evidence, _with_own_variances(from_census.evidence))
+        rows = replace(rows, direct=np.where(follows, rows.direct, from_census.rows.direct))
+        for_regions = partial(_nested, findings, combine.codes)
+    rolled_up = derived(findings, rows, evidence, f"rolled up to {combine.labels.nunique()} region(s)")
+    return replace(rolled_up, for_regions=for_regions)
+
+
+def _regional_rows(combine: Regions) -> Rows:
+    old = combine.rows
+    direct = combine.direct()
+    direct_factors = None
+    if old.direct_factors is not None:
+        direct_factors = combine(old.direct_factors.ravel()).reshape(len(old.indicators), len(combine.labels))
+    return Rows(
         areas=combine.labels,
         times=combine.times,
         indicators=old.indicators,
         combines=old.combines,
         n=group_sums(combine.codes, old.n),
         sizes=group_sums(combine.codes, combine.sizes),
-        direct=direct,
-        direct_se=np.sqrt(variance),
+        direct=direct.estimate,
+        direct_se=np.sqrt(direct.variance),
         covariates=old.covariates,
-        exposure=if_present(lambda _: group_sums(combine.codes, combine.exposure), old.exposure),
-        sample=sample,
+        exposure=None if old.exposure is None else group_sums(combine.codes, combine.exposure),
+        sample=direct.sample,
         definitions=old.definitions,
-        direct_factors=if_present(
-            lambda factors: combine(factors.ravel()).reshape(len(factors), -1), old.direct_factors
-        ),
+        direct_factors=direct_factors,
     )
 
-    def change(level: Level, _: int) -> Level:
+
+def _regional_evidence(findings: Findings, combine: Regions) -> Evidence:
+    def of_level(level: Level, depth: int) -> Level:
         return Level(
-            combine(level.estimate),
-            combine(level.truth),
+            estimate=combine(level.estimate),
+            truth=combine(level.truth),
             own=if_present(combine.variance, own_variance(level)),
             direct=if_present(combine.pooled_direct, level.direct),
             observed=if_present(combine, level.observed),
         )
 
-    limits = evidence.range
-    grain = ratio(combine(limits.grain), np.bincount(combine.owners))
-    attainable = limits.attainable and (combine(limits.attainable[0]), combine(limits.attainable[1]))
-    evidence = Evidence(
+    evidence = findings.evidence
+    return Evidence(
         estimate=combine(evidence.estimate),
         naive=None,
         taylor=None,
-        range=Range(combine(limits.low), combine(limits.high), grain, attainable),
-        replicates=changed_replicates(findings, change),
+        range=_regional_range(evidence.range, combine),
+        replicates=changed_replicates(findings, of_level),
         own=if_present(combine.variance, own_variance(evidence)),
         observed=if_present(combine, evidence.observed),
         from_residuals=evidence.from_residuals,
     )
-    if findings.for_regions is not None:
-        whole = findings.for_regions(combine.codes, combine.labels.tolist())
-        chosen = np.repeat([kind == OTHER for kind in old.combines], len(combine.labels))
-        evidence = mapped(partial(_either, chosen), evidence, _with_own_variances(whole.evidence))
-        rows = replace(rows, direct=np.where(chosen, whole.rows.direct, direct))
-    found = derived(findings, rows, evidence, f"rolled up to {combine.labels.nunique()} region(s)")
-    return replace(found, for_regions=findings.for_regions and partial(_nested, findings, combine.codes))
+
+
+def _regional_range(limits: Range, combine: Regions) -> Range:
+    """One more count in an area moves its region by a times the area's grain. The region's grain is the mean move."""
+    attainable = None
+    if limits.attainable is not None:
+        least, most = limits.attainable
+        attainable = (combine(least), combine(most))
+    return Range(
+        low=combine(limits.low),
+        high=combine(limits.high),
+        grain=ratio(combine(limits.grain), np.bincount(combine.owners)),
+        attainable=attainable,
+    )
 
 
 def _with_own_variances(evidence: Evidence) -> Evidence:
-    found = evidence.replicates
-    if found is not None:
-        first, second = (level and replace(level, own=own_variance(level)) for level in (found.first, found.second))
-        found = replace(found, first=first or found.first, second=second)
-    return replace(evidence, own=own_variance(evidence), replicates=found)
+    """With `own` filled in, as it is in combined evidence, so that the two can be merged field by field."""
+    replicates = evidence.replicates
+    if replicates is not None:
+        first = replace(replicates.first, own=own_variance(replicates.first))
+        second = replicates.second and replace(replicates.second, own=own_variance(replicates.second))
+        replicates = replace(replicates, first=first, second=second)
+    return replace(evidence, own=own_variance(evidence), replicates=replicates)
 
 
-def _either(chosen: Floats, combined: Floats, whole: Floats) -> Floats:
-    rows = slice(min(len(combined), len(whole)) if combined.ndim > 1 else None)
-    return np.where(chosen, whole[rows], combined[rows])
+def _either(follows: Bools, combined: Floats, from_census: Floats) -> Floats:
+    """For each regional target, the one of the two that applies. Each may have lost its own failed replicates."""
+    if combined.ndim > 1:
+        count = min(len(combined), len(from_census))
+        combined = combined[:count]
+        from_census = from_census[:count]
+    return np.where(follows, combined, from_census)
 
 
-def _nested(findings: Findings, codes: Ints, regions: Ints, labels: list[Any]) -> Findings:
+def _nested(findings: Findings, region_of_area: Ints, group_of_region: Ints, labels: list[Any]) -> Findings:
+    """Groups of regions are predicted as groups of the original areas."""
     assert findings.for_regions is not None
-    return findings.for_regions(regions[codes], labels)
+    return findings.for_regions(group_of_region[region_of_area], labels)

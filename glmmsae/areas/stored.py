@@ -1,4 +1,8 @@
-"""The stored form of a small area result, free of this package's private classes."""
+"""The stored form of a small area result, free of this package's private classes.
+
+A record is stored as a dict of its fields. Where its class can vary, as a method's or an indicator's does, the class's
+name is stored beside it.
+"""
 
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -16,47 +20,70 @@ from glmmsae.uncertainty.request import Rows
 
 
 def _plain(value: Any) -> Any:
-    return {field.name: _plain(getattr(value, field.name)) for field in fields(value)} if is_dataclass(value) else value
+    if not is_dataclass(value):
+        return value
+    return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+
+
+def _record(kind: Any, stored: dict[str, Any] | None) -> Any:
+    return None if stored is None else kind(**stored)
 
 
 def state_of(findings: Findings, table: pd.DataFrame) -> dict[str, Any]:
-    found = findings.evidence.replicates
+    replicates = findings.evidence.replicates
+    definitions = findings.rows.definitions or ()
+    methods = (findings.settings.mse, findings.settings.interval)
     return {
         "model": findings.model,
-        "rows": _plain(findings.rows)
-        | {"definitions": [item and _plain(item) for item in findings.rows.definitions or ()]},
-        "kinds": [item and type(item).__name__ for item in findings.rows.definitions or ()],
+        "rows": _plain(findings.rows) | {"definitions": [_plain(item) for item in definitions]},
+        "kinds": [None if item is None else type(item).__name__ for item in definitions],
         "evidence": _plain(findings.evidence),
-        "second_is_first": found is not None and found.second is found.first,
+        "second_is_first": replicates is not None and replicates.second is replicates.first,
         "settings": _plain(findings.settings),
-        "methods": tuple(method and method.name for method in (findings.settings.mse, findings.settings.interval)),
+        "methods": tuple(None if method is None else method.name for method in methods),
         "mse": _plain(findings.mse),
         "table": table,
     }
 
 
 def findings_from(state: dict[str, Any]) -> Findings:
-    evidence, settings, replicates = state["evidence"], dict(state["settings"]), None
-    if (stored := evidence["replicates"]) is not None:
-        first = Level(**stored["first"])
-        second = first if state["second_is_first"] else stored["second"] and Level(**stored["second"])
-        replicates = Replicates(**stored | {"first": first, "second": second})
-    known: Any
-    for key, name, known in zip(("mse", "interval"), state["methods"], (mse.BY_NAME, interval.BY_NAME), strict=True):
-        settings[key] = None if name is None else known[name](**settings[key])
-    evidence = Evidence(**evidence | {"range": Range(**evidence["range"]), "replicates": replicates})
     return Findings(
         model=state["model"],
         rows=_rows(state),
-        evidence=evidence,
-        settings=Settings(**settings),
-        mse=state["mse"] and MSE(**state["mse"]),
+        evidence=_evidence(state),
+        settings=_settings(state),
+        mse=_record(MSE, state["mse"]),
     )
 
 
+def _evidence(state: dict[str, Any]) -> Evidence:
+    evidence = dict(state["evidence"])
+    evidence["range"] = Range(**evidence["range"])
+    replicates = evidence["replicates"]
+    if replicates is not None:
+        first = Level(**replicates["first"])
+        second = first if state["second_is_first"] else _record(Level, replicates["second"])
+        evidence["replicates"] = Replicates(**replicates | {"first": first, "second": second})
+    return Evidence(**evidence)
+
+
+def _settings(state: dict[str, Any]) -> Settings:
+    settings = dict(state["settings"])
+    mse_name, interval_name = state["methods"]
+    if mse_name is not None:
+        settings["mse"] = mse.BY_NAME[mse_name](**settings["mse"])
+    if interval_name is not None:
+        settings["interval"] = interval.BY_NAME[interval_name](**settings["interval"])
+    return Settings(**settings)
+
+
 def _rows(state: dict[str, Any]) -> Rows:
+    """An early result lacks the sample and the indicators' definitions."""
     rows = dict(state["rows"])
-    if (sample := rows.get("sample")) is not None:
-        rows["sample"] = DirectSample(**sample | {"sampling": sample["sampling"] and Sampling(**sample["sampling"])})
-    pairs = zip(state.get("kinds", ()), rows.pop("definitions", ()), strict=True)
-    return Rows(**rows, definitions=[kind and getattr(indicators, kind)(**options) for kind, options in pairs] or None)
+    sample = rows.get("sample")
+    if sample is not None:
+        rows["sample"] = DirectSample(**sample | {"sampling": _record(Sampling, sample["sampling"])})
+    definitions = []
+    for kind, options in zip(state.get("kinds", ()), rows.pop("definitions", ()), strict=True):
+        definitions.append(None if kind is None else getattr(indicators, kind)(**options))
+    return Rows(**rows, definitions=definitions or None)
