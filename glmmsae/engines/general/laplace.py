@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ class Mode:
     rows: Floats
     penalised: float
     newton: Cholesky
+
+
+class _JointHessian(NamedTuple):
+    """Minus the Hessian of the penalised log-likelihood, in factored form."""
+
+    of_effects: Cholesky  # I + Z'WZ
+    of_beta: Floats | None = None  # the Schur complement, where the coefficients are free
+    carried: Floats | None = None  # how the modes move with each coefficient
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,11 @@ class GeneralisedLikelihood:
         return mode
 
     def _climb(self, u: Floats, beta: Floats, Z: Floats, dispersion: float, free_beta: bool) -> Mode | None:
-        """Newton's method with step halving."""
+        """Newton's method with step halving.
+
+        Where a row's log-likelihood is convex in its predictor, as an inverse Gaussian's is under the log link at
+        y < mu / 2, the Hessian may have no maximum. The rows' absolute curvatures then give a step that goes uphill.
+        """
         layout, inputs = self.layout, self.inputs
         eta = layout.to_rows(Z, u, inputs.mean(beta))
         loglik, rows = self.rows(eta, dispersion)
@@ -76,16 +89,17 @@ class GeneralisedLikelihood:
         penalised, last = float(loglik - u @ u / 2), False
         for _ in range(400):
             curvature = rows[OBSERVED]
-            newton = layout.factorise(Z, curvature, layout.cells)
-            if newton is None:
-                curvature = np.abs(curvature)
-                if (newton := layout.factorise(Z, curvature, layout.cells)) is None:
-                    return None
+            hessian = self._joint_hessian(Z, curvature, free_beta) or self._joint_hessian(
+                Z, np.abs(curvature), free_beta
+            )
+            if hessian is None:
+                return None
+            newton = hessian.of_effects
             gradient = layout.to_effects(Z, rows[SCORE]) - u
             step, beta_step, fixed_step = newton.solve(gradient), np.zeros(len(beta)), np.zeros(len(eta))
             decrement = float(step @ gradient)
-            if free_beta:
-                information, carried = self.beta_information(Z, curvature, newton)
+            if hessian.of_beta is not None and hessian.carried is not None:
+                information, carried = hessian.of_beta, hessian.carried
                 beta_gradient = rows[SCORE] @ self.X - carried @ gradient
                 beta_step = positive_inverse(information) @ beta_gradient
                 step, fixed_step = step - beta_step @ carried, self.X @ beta_step
@@ -105,6 +119,18 @@ class GeneralisedLikelihood:
             u, eta, rows, penalised = trial_u, trial_eta, trial_rows, float(loglik - trial_u @ trial_u / 2)
             beta = beta + length * inputs.basis @ beta_step if free_beta else beta
         return None
+
+    def _joint_hessian(self, Z: Floats, curvature: Floats, free_beta: bool) -> _JointHessian | None:
+        """None unless it is positive definite: in the effects, and in the coefficients once those are eliminated."""
+        of_effects = self.layout.factorise(Z, curvature, self.layout.cells)
+        if of_effects is None:
+            return None
+        if not free_beta:
+            return _JointHessian(of_effects)
+        of_beta, carried = self.beta_information(Z, curvature, of_effects)
+        if curvature.min() < 0 and (np.linalg.eigvalsh(of_beta) <= 0).any():
+            return None
+        return _JointHessian(of_effects, of_beta, carried)
 
     def beta_information(self, Z: Floats, weights: Floats, cholesky: Cholesky) -> tuple[Floats, Floats]:
         """X'V^-1 X of the working linear model in the whitened basis, and how the modes move with each coefficient."""
