@@ -291,3 +291,10 @@ def test_weights_are_scaled_by_row_without_repeats_or_loops():
 )
 def test_a_gap_between_periods_keeps_its_length(times):
     assert read_panel(pd.DataFrame({"area": 1, "time": times}), "area", "time").lags.tolist() == [1, 3]
+
+
+def test_a_floor_of_zero_lifts_that_of_the_periods_too():
+    data, model, _ = simulated("time", 6)
+    parameters = {"area_variance": 0.01, "time_variance": 0.01, "time_rho": 0.5}
+    theta = replicates(problem_of(model, floor=0.0), 2000, values_at(model, parameters)).theta
+    assert_moments(theta, eta_of(model, data), of_effects(data, **parameters))

@@ -153,6 +153,17 @@ class Correlated(Structure):
         of_effects = self.floor_given(information[information > 0])
         return of_effects * _innovation_share(parameters.rho).item()
 
+    def with_floor(self, values: Floats, floor: float) -> Floats:
+        """S has a floor of its own, unless the floor of zero asks for none."""
+        raised = super().with_floor(values, floor)
+        if floor == 0 or not self.layout.in_time:
+            return raised
+        parameters = self.parameters_of(raised)
+        least = self.floor_given(self.precisions[self.sampled]) * _innovation_share(parameters.time_rho)
+        floored = parameters._replace(innovation_variance=np.maximum(parameters.innovation_variance, least))
+        raised[:, self.p :] = self.layout.pack(floored)
+        return raised
+
     def simulate(self, values: Floats, streams: Streams) -> AreaSample:
         grid = self.grid
         parameters = self.parameters_of(rows_of(values, len(streams)))
@@ -178,14 +189,13 @@ class Correlated(Structure):
     def _period_effects(self, parameters: SpaceTime, normals: Floats) -> Floats:
         """v = sqrt(S) w, where w starts as a normal z and goes on as c w + sqrt(1 - c^2) z, with c = phi^lag.
 
-        So w keeps a variance of one. S has a floor of its own. Arrays are replicates by periods by areas.
+        So w keeps a variance of one. Arrays are replicates by periods by areas.
         """
         series = normals.copy()
         for period, lag in enumerate(self.grid.lags):
             carry = parameters.time_rho[:, None] ** lag
             series[:, period + 1] = carry * series[:, period] + np.sqrt(1 - carry**2) * normals[:, period + 1]
-        variance = np.maximum(parameters.stationary_variance, self.floor_given(self.precisions[self.sampled]))
-        return np.sqrt(variance)[:, None, None] * series
+        return np.sqrt(parameters.stationary_variance)[:, None, None] * series
 
     # Prediction
 
