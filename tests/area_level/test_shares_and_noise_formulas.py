@@ -169,3 +169,10 @@ def test_replicates_of_a_noisy_covariate_look_like_the_data():
     # The sandwich gives the spread of the replicates' coefficients. Its simulation error is 3%.
     beta = problem.estimate(drawn).values[:, :2] @ model.model.basis.T
     assert_allclose(beta.var(axis=0), model.bse**2, rtol=0.1)
+
+
+def test_r_squared_leaves_a_covariates_error_out():
+    """The true covariate has the slope 2 and the variance 1; the area variance is 0.5, and the mean D is 0.54."""
+    data = noisy(20_000)[0].eval("y = y - o").assign(o=0.0)
+    found = fit(data, covariate_variance={"x": "noise"}).r_squared()
+    assert_allclose(found, np.array([4, 4.5]) / 5.04, atol=0.015)

@@ -12,6 +12,8 @@ from glmmsae.area_level.fay_herriot.fitting import checked_call, fitted_values
 from glmmsae.area_level.fay_herriot.model import FayHerriotModel
 from glmmsae.area_level.fay_herriot.prediction import predict
 from glmmsae.area_level.fay_herriot.summary import area_level_summary
+from glmmsae.area_level.structures.measurement_error import MeasurementError
+from glmmsae.area_level.structures.parameters import Parameters
 from glmmsae.area_level.structures.structure import Residuals
 from glmmsae.arguments import Data, Scope
 from glmmsae.errors import InputError, SingularFitWarning, recorded, warn
@@ -262,6 +264,11 @@ class FayHerriotResults:
         model = self.model
         of_covariates = np.var((model.design.X @ self._beta)[model.sampled], ddof=1)
         of_residuals = self._residuals().variances[model.sampled].mean()
+        if isinstance(model.structure, MeasurementError):
+            # The covariates' errors are in both the fitted values and the residuals, but not in the direct estimates.
+            of_errors = model.structure.carried(Parameters.unpack(self._values).beta)[model.sampled].mean()
+            of_covariates = max(of_covariates - of_errors, 0.0)
+            of_residuals -= of_errors
         if model.is_binomial:
             of_effects = self.area_variance
         else:
