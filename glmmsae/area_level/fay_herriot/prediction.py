@@ -59,7 +59,7 @@ def predict(model: FayHerriotModel, values: Floats, newdata: Any, kind: str) -> 
     frame = as_frame(newdata, "newdata")
     new = NewData(model.design, frame, "the new data")
     rows = _own_rows(model, frame)
-    beta = model.basis @ values[: model.structure.p]
+    beta = model.basis @ model.structure.blocks.part(values, "beta")
     eta = new.X(lambda broken: listing(frame.index[broken])) @ beta + new.offset()
     fitted_eta = model.design.X @ beta + model.design.offset
     of_known = fitted.moved(rows, eta - fitted_eta[rows])

@@ -314,8 +314,9 @@ def fitted(call: dict[str, Any], frame: pd.DataFrame) -> FayHerriotResults:
     """`call` holds the arguments of `fay_herriot`, other than the data."""
     with recorded() as warnings:
         model = FayHerriotModel(checked_call(call), frame)
-        whitened_beta, others = np.split(fitted_values(model), [model.structure.p])
-        results = FayHerriotResults(model, model.basis @ whitened_beta, others)
+        values = fitted_values(model)
+        blocks = model.structure.blocks
+        results = FayHerriotResults(model, model.basis @ blocks.part(values, "beta"), blocks.part(values, "others"))
         _warn_of_boundaries(results)
     model.warnings = tuple(warnings)
     return results

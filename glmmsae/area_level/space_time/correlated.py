@@ -84,7 +84,10 @@ class Correlated(Structure):
 
     def parameters_of(self, values: Floats) -> SpaceTime:
         """From one fit's values, or a batch of them."""
-        return self.layout.unpack(SpaceTime, np.atleast_2d(values)[:, self.p :])
+        return self.layout.unpack(SpaceTime, self.blocks.part(np.atleast_2d(values), "others"))
+
+    def _values_of(self, beta: Floats, parameters: SpaceTime) -> Floats:
+        return self.blocks.pack({"beta": beta, "others": self.layout.pack(parameters)}, batch=(len(beta),))
 
     # Fitting
 
@@ -114,7 +117,7 @@ class Correlated(Structure):
         boundary = ~areas_vary
         if self.layout.in_time:
             boundary |= ~periods_vary
-        values = np.hstack([self._likelihood.coefficients(parameters, y), self.layout.pack(parameters)])
+        values = self._values_of(self._likelihood.coefficients(parameters, y), parameters)
         return Estimates(values=values, failed=failed, boundary=boundary)
 
     def _around(self, fitted: Floats) -> Surroundings:
@@ -141,7 +144,7 @@ class Correlated(Structure):
         x = stencil.minima(np.concatenate([profile.deviances for profile in profiles]))
         beta_changes = stencil.between(np.concatenate([profile.beta_changes for profile in profiles]), x)
         beta = beta_changes + self._likelihood.rough_beta
-        values = np.hstack([beta, self.layout.pack(self._scale.parameters_at(x))])
+        values = self._values_of(beta, self._scale.parameters_at(x))
         return Estimates(values=values, failed=np.zeros(len(y), dtype=bool), boundary=np.zeros(len(y), dtype=bool))
 
     # Replicates
@@ -154,15 +157,13 @@ class Correlated(Structure):
         return of_effects * _innovation_share(parameters.rho).item()
 
     def with_floor(self, values: Floats, floor: float) -> Floats:
-        """S has a floor of its own, unless the floor of zero asks for none."""
-        raised = super().with_floor(values, floor)
-        if floor == 0 or not self.layout.in_time:
-            return raised
-        parameters = self.parameters_of(raised)
-        least = self.floor_given(self.precisions[self.sampled]) * _innovation_share(parameters.time_rho)
-        floored = parameters._replace(innovation_variance=np.maximum(parameters.innovation_variance, least))
-        raised[:, self.p :] = self.layout.pack(floored)
-        return raised
+        """`floor` is that of A. S has one of its own, unless a floor of zero asks for none."""
+        parameters = self.parameters_of(values)
+        raised = parameters._replace(area_variance=np.maximum(parameters.area_variance, floor))
+        if self.layout.in_time and floor > 0:
+            least = self.floor_given(self.precisions[self.sampled]) * _innovation_share(parameters.time_rho)
+            raised = raised._replace(innovation_variance=np.maximum(parameters.innovation_variance, least))
+        return self._values_of(self.blocks.part(values, "beta"), raised)
 
     def simulate(self, values: Floats, streams: Streams) -> AreaSample:
         grid = self.grid

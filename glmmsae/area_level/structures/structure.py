@@ -6,11 +6,14 @@ A fit's `values` are its p whitened coefficients, and then the parameters that t
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from glmmsae.area_level.structures.parameters import Parameters
 from glmmsae.area_level.structures.targets import Moments, Target
+from glmmsae.numerics.blocks import Blocks
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 from glmmsae.uncertainty.protocol import Estimates, Streams, guarded_variance, variance_of_variance
 
@@ -77,7 +80,7 @@ class Residuals(NamedTuple):
 
 class Structure(ABC):
     """A model for theta and y. Its methods take a batch of values, one for each replicate or one for all, unless they
-    are for one fit."""
+    are for one fit. One with several variances overrides `with_floor` and `prior_variance`."""
 
     names: tuple[str, ...] = ("area_variance",)
     has_likelihood = True  # so fits can be compared by it
@@ -92,9 +95,14 @@ class Structure(ABC):
         self.method = method
         self.p = len(data.columns)
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The two parts of a fit's values."""
+        return Blocks({"beta": self.p, "others": len(self.names)})
+
     def regression_of(self, values: Floats) -> Floats:
         """x'beta in each row: eta without the offset."""
-        return values[..., : self.p] @ self.columns
+        return self.blocks.part(values, "beta") @ self.columns
 
     def guarded(self, variance: Floats, precisions: Floats) -> Floats:
         """(A + sqrt(A^2 + 4 Var A)) / 2, which is one standard error at A = 0. `variance` is a column of A's."""
@@ -106,10 +114,9 @@ class Structure(ABC):
         return self.guarded(np.zeros((1, 1)), precisions).item() / 2
 
     def with_floor(self, values: Floats, floor: float) -> Floats:
-        """The values, with the first variance raised to the floor."""
-        raised = values.copy()
-        raised[:, self.p] = np.maximum(values[:, self.p], floor)
-        return raised
+        """The values, with the variance raised to the floor."""
+        beta, variance = Parameters.unpack(values)
+        return Parameters(beta=beta, variance=np.maximum(variance, floor)).pack()
 
     def direct(self, sample: AreaSample, target: Target) -> Floats:
         """The direct estimates of the target."""
@@ -151,7 +158,7 @@ class Structure(ABC):
 
     def prior_variance(self, values: Floats) -> float:
         """Of theta in an area that the data do not hold."""
-        return float(values[self.p])
+        return Parameters.unpack(values).variance.item()
 
     @abstractmethod
     def covariance(self, sample: AreaSample, values: Floats) -> Floats:
