@@ -166,6 +166,9 @@ def test_replicates_of_a_noisy_covariate_look_like_the_data():
     own = problem.predict(drawn, problem.fitted, False).estimate[:, 2]  # unsampled, so synthetic
     assert_allclose(own, intercept + slope * x[:, 2] + data["o"][2])
 
+    wide = replicates(problem, 200, np.append(model._values[:2], 4.0))
+    assert wide.theta.var(axis=0, ddof=1).mean() == pytest.approx(4, rel=0.03)
+
     # The sandwich gives the spread of the replicates' coefficients. Its simulation error is 3%.
     beta = problem.estimate(drawn).values[:, :2] @ model.model.basis.T
     assert_allclose(beta.var(axis=0), model.bse**2, rtol=0.1)

@@ -36,8 +36,9 @@ def weights(m):
     """A ring with uneven, one-sided weights, whose areas are numbered out of order."""
     ring = np.random.default_rng(1).permutation(m)
     W = np.zeros((m, m))
-    W[ring, np.roll(ring, 1)] = 0.7
-    W[ring, np.roll(ring, -1)] = 0.3
+    backward = np.resize([0.95, 0.1, 0.7], m)  # so that W and W' do not commute
+    W[ring, np.roll(ring, 1)] = backward
+    W[ring, np.roll(ring, -1)] = 1 - backward
     return W
 
 
