@@ -15,6 +15,7 @@ from glmmsae.runtime.arrays import Floats
 
 # How areas' values combine into a region's: by population, by adding, by exposure, or not at all.
 AVERAGE, SUM, RATE, OTHER = "average", "sum", "rate", "other"
+POOREST_FIFTH, ALL_BUT_RICHEST_FIFTH = 0.2, 0.8  # the quantiles of the quintile share
 
 
 def _require_number(name: str, value: Any, low: float, high: float, wanted: str) -> None:
@@ -34,6 +35,11 @@ class Indicator:
     def label(self) -> str:
         """The name, made distinct from others of its kind."""
         return self.name
+
+    @property
+    def is_of_distribution(self) -> bool:
+        """Whether it needs all of an area's values at once, and not only their sum."""
+        return self.combines == OTHER
 
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return response
@@ -205,7 +211,38 @@ class Quantile(Indicator):
 
 
 @dataclass(frozen=True)
-class Gini(Indicator):
+class Ratio(Indicator):
+    """A quotient of two amounts. Its denominator can reach zero if the response can be negative."""
+
+    combines: ClassVar[str] = OTHER
+    denominator_share: ClassVar[float]  # of the area's units that the denominator is a total of
+
+    @property
+    def denominator(self) -> Indicator:
+        raise NotImplementedError
+
+    def parts(self, y: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """The numerator and the denominator, per unit of the area. The arguments are those of `of_area`."""
+        raise NotImplementedError
+
+    def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
+        numerator, denominator = self.parts(y, weights)
+        with np.errstate(all="ignore"):
+            return numerator / denominator
+
+
+def held_off_zero(denominator: Floats, floor: Any) -> Floats:
+    """The denominator, or the floor where that is further from zero on the floor's side. A floor of zero is none."""
+    return np.where(np.sign(floor) * (denominator - floor) < 0, floor, denominator)
+
+
+def _shares(y: Floats, weights: Floats | None) -> Floats:
+    """Each unit's share of its area."""
+    return np.full(y.shape[-1], 1 / y.shape[-1]) if weights is None else weights / weights.sum(-1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Gini(Ratio):
     """The Gini coefficient: the mean absolute difference of two units, over twice the mean.
 
     Examples
@@ -215,39 +252,59 @@ class Gini(Indicator):
     """
 
     name: ClassVar[str] = "gini"
-    combines: ClassVar[str] = OTHER
+    denominator_share: ClassVar[float] = 1.0
+
+    @property
+    def denominator(self) -> Indicator:
+        return Mean()
 
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return (0.0, 1.0) if response[0] >= 0 else (-np.inf, np.inf)
 
-    def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
-        shares = np.full(y.shape[-1], 1 / y.shape[-1]) if weights is None else weights / weights.sum(-1, keepdims=True)
-        with np.errstate(all="ignore"):
-            return np.vecdot(y, shares * (2 * np.cumsum(shares, axis=-1) - shares - 1)) / np.vecdot(y, shares)
+    def parts(self, y: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        """In the sum of all pairs' differences, a value is added for each unit below it and taken for each above."""
+        shares = _shares(y, weights)
+        below_less_above = 2 * np.cumsum(shares, axis=-1) - shares - 1
+        return np.vecdot(y, shares * below_less_above), np.vecdot(y, shares)
 
 
 @dataclass(frozen=True)
-class QuintileShare(Indicator):
+class BottomFifth(Indicator):
+    """The total of the units at or below the 20% quantile, per unit of the area."""
+
+    name: ClassVar[str] = "bottom_fifth"
+    combines: ClassVar[str] = OTHER
+
+    def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
+        quantile = Quantile(POOREST_FIFTH).of_area(y, weights)[..., None]
+        return np.vecdot(np.where(y <= quantile, y, 0.0), _shares(y, weights))
+
+
+@dataclass(frozen=True)
+class QuintileShare(Ratio):
     """The total of the units above the 80% quantile, over that of the units at or below the 20% one.
 
     Examples
     --------
-    >>> data = {"y": [2, 3, 4, 5, 9], "a": [1] * 5}
+    >>> data = {"y": [2, 3, 4, 5, 8], "a": [1] * 5}
     >>> gs.direct_estimates("y", data, "a", indicator=gs.QuintileShare())["direct"].item()
-    4.5
+    4.0
     """
 
     name: ClassVar[str] = "quintile_share"
-    combines: ClassVar[str] = OTHER
+    denominator_share: ClassVar[float] = POOREST_FIFTH
+
+    @property
+    def denominator(self) -> Indicator:
+        return BottomFifth()
 
     def limits(self, response: tuple[float, float]) -> tuple[float, float]:
         return (0.0 if response[0] >= 0 else -np.inf), np.inf
 
-    def of_area(self, y: Floats, weights: Floats | None = None) -> Floats:
-        low, high = (Quantile(q).of_area(y, weights)[..., None] for q in (0.2, 0.8))
-        amounts = y if weights is None else y * weights
-        with np.errstate(all="ignore"):
-            return (amounts * (y > high)).sum(axis=-1) / (amounts * (y <= low)).sum(axis=-1)
+    def parts(self, y: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
+        quantile = Quantile(ALL_BUT_RICHEST_FIFTH).of_area(y, weights)[..., None]
+        top = np.vecdot(np.where(y > quantile, y, 0.0), _shares(y, weights))
+        return top, self.denominator.of_area(y, weights)
 
 
 @dataclass(frozen=True)

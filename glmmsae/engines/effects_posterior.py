@@ -26,6 +26,16 @@ ROUGH, CONVERGED = 1, 60  # sweeps of expectation propagation
 
 
 @dataclass(frozen=True, kw_only=True)
+class Sites:
+    """The normal likelihoods that stand in for a GLMM's rows. Each is (rows,)."""
+
+    eta: Floats  # the linear predictor at the effects' means
+    scores: Floats  # the stand-in's slope there
+    precisions: Floats  # minus its second derivative
+    third_derivatives: Floats  # of the true log-likelihood times its local weight, averaged over the posterior
+
+
+@dataclass(frozen=True, kw_only=True)
 class Posterior:
     """Vectors of effects are in the layout's order."""
 
@@ -33,6 +43,7 @@ class Posterior:
     modes: Floats
     means: Floats
     precisions: Floats | None  # of the rows' normal likelihoods; None in a linear model, where they are known
+    sites: Sites | None = None  # None in a linear model
 
 
 class EffectsModel:
@@ -102,11 +113,14 @@ class EffectsModel:
         beta, u, eta = mode.beta, mode.u, mode.eta
         precisions = np.abs(mode.rows[OBSERVED if inputs.family.accepts_any_predictor else WEIGHT]) / self.relative
         scores = mode.rows[SCORE] / self.relative
+        third_derivatives = np.zeros(len(y))
         for _ in range(sweeps * (inputs.family.accepts_any_predictor and not inputs.family.is_linear)):
             inverse = self.precision(factors, dispersion, precisions).inverse()
             own = layout.Z @ combined
             variances = np.einsum("ja,ja->j", layout.times_blocks(own, layout.cells, inverse), own)
-            precisions, scores = self._matched(y, eta, variances, precisions, scores, dispersion, sweeps > ROUGH)
+            precisions, scores, third_derivatives = self._matched(
+                y, eta, variances, precisions, scores, dispersion, sweeps > ROUGH
+            )
             cholesky = self._factorise(Z, precisions * self.relative, layout.cells)
             gradient = layout.to_effects(Z, scores * self.relative) - u
             step, fixed_step = cholesky.solve(gradient), np.zeros(len(y))
@@ -119,8 +133,17 @@ class EffectsModel:
             if np.abs(change).max() < 1e-7:
                 break
         return Posterior(
-            beta=beta, modes=self._effects(factors, mode.u), means=self._effects(factors, u), precisions=precisions
+            beta=beta,
+            modes=self._effects(factors, mode.u),
+            means=self._effects(factors, u),
+            precisions=precisions,
+            sites=Sites(eta=eta, scores=scores, precisions=precisions, third_derivatives=third_derivatives),
         )
+
+    def row_logliks(self, y: Floats, eta: Floats, dispersion: float) -> Floats:
+        """Without their constants, for (draws, rows) linear predictors."""
+        family = self.inputs.family
+        return np.array([all_row_terms(family, y, self.weights, own, dispersion)[1][LOGLIK] for own in eta])
 
     def _matched(
         self,
@@ -131,8 +154,9 @@ class EffectsModel:
         scores: Floats,
         dispersion: float,
         fine: bool,
-    ) -> tuple[Floats, Floats]:
-        """Each row's new normal likelihood: its precision, and its slope at the present mean `eta`."""
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each row's new normal likelihood: its precision, and its slope at the present mean `eta`. The third is the
+        true log-likelihood's third derivative, from the skewness that it gives the row's predictor."""
         family = self.inputs.family
         sd = np.sqrt(variances)
         nodes, weights = hermite_rule(15 if fine else 5)
@@ -140,7 +164,8 @@ class EffectsModel:
         for k, node in enumerate(nodes):
             _, rows = all_row_terms(family, y, self.weights, eta + sd * node, dispersion)
             log_ratios[k] = self.local * (rows[LOGLIK] - sd * node * (scores - precisions * sd * node / 2))
-        mass, first, second = (weights * nodes ** np.arange(3)[:, None]) @ np.exp(log_ratios - log_ratios.max(axis=0))
+        ratios = np.exp(log_ratios - log_ratios.max(axis=0))
+        mass, first, second = (weights * nodes ** np.arange(3)[:, None]) @ ratios
         mean = first / mass
         spread = np.clip(second / mass - mean**2, 0.25, 4.0)
         scale = np.where(variances > 1e-8, 1 / np.maximum(sd, 1e-4), 0.0)
@@ -148,4 +173,10 @@ class EffectsModel:
         _, rows = all_row_terms(family, y, self.weights, eta, dispersion)
         matched = np.maximum(precisions + (1 / spread - 1) * scale**2 / self.local, 0.0)
         slopes = scores + mean * (scale / self.local + (matched - precisions) * sd)
-        return np.where(scale > 0, matched, np.abs(rows[OBSERVED])), np.where(scale > 0, slopes, rows[SCORE])
+        third_cumulant = (weights * nodes**3) @ ratios / mass - mean * (3 * second / mass - 2 * mean * mean)
+        per_sd = scale / spread
+        return (
+            np.where(scale > 0, matched, np.abs(rows[OBSERVED])),
+            np.where(scale > 0, slopes, rows[SCORE]),
+            third_cumulant * per_sd * per_sd * per_sd,
+        )

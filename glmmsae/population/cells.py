@@ -82,9 +82,6 @@ class Cells:
         """The variance of a unit's part in the total, per mass, and relative to a plain unit's."""
         return np.ones(len(self.counts)) * self.columns.get(MEMBERS, 1.0) / self.columns.get(PRECISION, 1.0)
 
-    def linear_predictor(self, beta: Floats) -> Floats:
-        return self.mean(beta)
-
     def terms(self, widths: Sequence[int]) -> list[tuple[Floats, Ints]]:
         """Each random term's columns and level codes."""
         ends = self.p + np.cumsum([width + 1 for width in widths], dtype=np.int64)

@@ -35,6 +35,11 @@ def group_sums(codes: Ints, values: Any, n_groups: int = 0) -> Floats:
     return np.bincount(codes, values, n_groups).astype(np.float64, copy=False)
 
 
+def any_in_row(table: Bools) -> Bools:
+    """table.any(axis=1), with the type that numpy's stubs lose."""
+    return np.asarray(table.any(axis=1))
+
+
 def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
     """numerator / denominator, and `otherwise` where the denominator is zero."""
     numerator, denominator = np.broadcast_arrays(numerator, denominator)

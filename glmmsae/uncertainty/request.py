@@ -26,6 +26,7 @@ class Request:
     draws: int
     seed: int
     with_errors: bool
+    plain: bool = False  # for checking the fast routes: a unit-level model takes the plain predictor throughout
 
 
 @dataclass(frozen=True, kw_only=True)

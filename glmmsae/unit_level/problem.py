@@ -37,6 +37,7 @@ class Pending(Deferred):
 
 class Predictor(ABC):
     whole_areas: Bools | None = None  # the areas that must not be split between partitions
+    is_positive: Bools | None = None  # (indicators, areas): ratios that a floor keeps positive
     work = 0  # per replicate, beyond the sample and the cells, in rows
 
     def __init__(self, sampler: Sampler, population: Population, indicators: Sequence[Indicator], plugin: bool) -> None:

@@ -45,7 +45,8 @@ from glmmsae.uncertainty.protocol import Range
 from glmmsae.uncertainty.request import Request, Rows, SetUp
 from glmmsae.unit_level.area_direct import AreaDirect, area_direct, per_mean
 from glmmsae.unit_level.covariate_check import covariate_table, warn_if_unlike
-from glmmsae.unit_level.general.best_predictor import BestPredictor
+from glmmsae.unit_level.general.predictor import BestPredictor
+from glmmsae.unit_level.general.scene import Scene
 from glmmsae.unit_level.means.generalised import GeneralisedMeans
 from glmmsae.unit_level.means.linear import LinearMeans
 from glmmsae.unit_level.problem import Predictor, UnitProblem
@@ -123,7 +124,7 @@ def _read_population(
     simple = plain and model.inputs.is_random_intercept and area.term is not None and has_kernel
     wanted = Wanted(
         area=area,
-        with_terms=not simple,
+        with_terms=request.plain or not simple,
         is_plain=plain,
         rates={item.combines == RATE for item in request.indicators},
         lines=line_columns(request.indicators),
@@ -135,7 +136,7 @@ def _read_population(
                 "Area means serve the mean and total of an untransformed response, in a model where the areas have an "
                 "intercept. Use Census, which also takes cells with counts=."
             )
-        return read_means(model, source, replace(wanted, with_terms=not simple or model.weighted is not None))
+        return read_means(model, source, replace(wanted, with_terms=wanted.with_terms or model.weighted is not None))
     if isinstance(source, Census):
         population = read_census(model, source, wanted)
     elif isinstance(source, SampleCovariates):
@@ -177,7 +178,7 @@ def _warn_if_unlinked(population: Population, survey: SortedSample, has_exposure
         )
 
 
-def _range(model: MixedModel, population: Population, direct: AreaDirect) -> Range:
+def _range(model: MixedModel, population: Population, direct: AreaDirect, predictor: Predictor) -> Range:
     response, parts = model.family.limits if model.transform is None else model.transform.limits, []
     observed = direct.side(direct.survey.sample.original, False).observed
     for j, item in enumerate(direct.indicators):
@@ -195,6 +196,8 @@ def _range(model: MixedModel, population: Population, direct: AreaDirect) -> Ran
             ]
         )
     low, high, grain, least, most = np.concatenate(parts, axis=1)
+    if predictor.is_positive is not None:
+        low, least = (np.where(predictor.is_positive.ravel(), 0.0, bound) for bound in (low, least))
     return Range(low, high, grain, (least, most) if population.linked else None)
 
 
@@ -220,7 +223,7 @@ def _joined(
     sampler = Sampler(model, survey, population, request.variance_floor, area_term)
     predictor: Predictor
     if population.level_slots or not model.design.terms:
-        predictor = BestPredictor(sampler, population, indicators, plugin, request.draws, request.seed)
+        predictor = BestPredictor(Scene(sampler, population, indicators), request)
     elif model.family.is_linear:
         predictor = LinearMeans(sampler, population, covariates, indicators)
     else:
@@ -239,7 +242,7 @@ def _joined(
     lacks_members = population.store is not None and MEMBERS in population.store.named and sample.members is None
     direct = area_direct(sample, survey, population, indicators, not lacks_members)
     estimates, variances = np.array([sample.estimate(item) for item in indicators]).swapaxes(0, 1)
-    bounds = _range(model, population, direct)
+    bounds = _range(model, population, direct, predictor)
     rows = Rows(
         areas=label_index(population.labels),
         indicators=indicator_names(indicators),

@@ -187,6 +187,16 @@ class Cholesky:
         kernels.substitute(layout.pointers, layout.rows, self.values, draws, False)
         return draws
 
+    def half_solve(self, vectors: Floats) -> Floats:
+        """L^-1 v for each row v, where L L' is the matrix. `correlated` does the other half of `solve`."""
+        layout = self.layout
+        solution = np.array(vectors, order="C")
+        kernels.substitute(layout.pointers, layout.rows, self.values, solution, True)
+        if layout.n_dense:
+            tail = solution[:, layout.n_sparse :]
+            tail[:] = lapack.dtrtrs(layout.dense(self.values), tail.T, lower=False, trans=True)[0].T
+        return solution
+
     def inverse(self) -> Floats:
         """The entries of the inverse that lie on the matrix's own pattern."""
         layout = self.layout

@@ -16,6 +16,22 @@ CHUNK = 512
 NODE, MARGINAL, SQUARED = range(3)  # the columns of `passes`
 
 
+def one_pass(node: float = 0.0, marginal: bool = False, squared: bool = False) -> tuple[float, float, float]:
+    """A row of `passes`."""
+    return node, float(marginal), float(squared)
+
+
+def workspace(size: int) -> tuple[Floats, ...]:
+    """The last five arguments of `bin_cells`, for a grid of this size."""
+    return (
+        np.empty(CHUNK),
+        np.empty(CHUNK, dtype=np.int32),
+        np.zeros(8 * size),
+        np.empty((2, size)),
+        np.empty(2 * size + 5),
+    )
+
+
 @helper
 def _stencil(mean: float, variance: float, longest: int, weights: Floats) -> int:
     """A normal distribution on the grid, about a point within half a step of its mean. Returns its reach."""
@@ -68,7 +84,7 @@ def bin_cells(
     at those ends. `squares` is empty where it would equal `mass`."""
     size, p, last = out.shape[4], beta.shape[1], effects.shape[1] - 1
     for g in range(len(areas)):
-        for r in range(len(beta) if starts[g + 1] > starts[g] else 0):
+        for r in range(len(beta) if areas[g] >= 0 and starts[g + 1] > starts[g] else 0):
             least, most, scale, own = np.int32(size), np.int32(0), 1.0 / step[r], effects[r]
             for low in range(starts[g], starts[g + 1], CHUNK):
                 high = min(low + CHUNK, starts[g + 1])

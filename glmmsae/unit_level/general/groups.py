@@ -1,7 +1,7 @@
-"""An area's units in groups whose random parts have one posterior, found in one pass over the census.
+"""What one pass over the census tells of its groups, and of how far each area's units reach.
 
-A group shares its sampled levels; all new levels of a term count as one. Random slopes, precisions and poverty lines
-are cut into a few classes. Only replicates and posterior variances see those classes: an estimate uses each row's own.
+A block is an area's units that share all of their actual levels, new ones too, and so have the same effects. A piece is
+what a block and a group have in common. Shares are of the area's unobserved units.
 """
 
 from dataclasses import dataclass
@@ -9,186 +9,256 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmsae.engines.general.blocks import Layout
-from glmmsae.population.cells import MEMBERS, Cells
+from glmmsae.population.cells import MEMBERS, PRECISION, Cells
 from glmmsae.population.units import Population
-from glmmsae.runtime.arrays import Floats, Ints, block_starts, floats, group_sums, ratio
+from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, block_sums, group_sums, ratio
 from glmmsae.runtime.random_streams import hashed
+from glmmsae.unit_level.general.grouping import Grouping, area_of
+from glmmsae.unit_level.general.unit_classes import ClassRanges
 
-
-class Arranged(NamedTuple):
-    """Some cells in the order of their groups. `Z` and `index` have a row for each of a unit's random effects."""
-
-    cells: Cells
-    group_starts: Ints
-    groups: Ints  # of each cell, counted from the first area's first
-    Z: Floats
-    places: Ints  # in a vector of effects: the layout's, then the new levels', then one zero
+WHOLE_TOLERANCE = 1e-9  # a count within this of a whole number is that number
+_LARGEST_EXPONENT = 150.0  # keeps sums of squared exponentials finite
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grouping:
-    """What is needed to find each cell's group. It is small, since it travels with the census's partitions."""
+class Origin:
+    """The sample's mean row, from which linear predictors are measured, and the fit that measures them."""
 
-    widths: tuple[int, ...]
-    n_levels: tuple[int, ...]
-    columns: Ints  # the terms' columns, in the layout's order
-    positions: tuple[Ints, ...]  # of each term's effects: all of the population's levels, and one for unlisted ones
-    slope_edges: dict[int, Floats]
-    table_edges: dict[str, Floats]
+    columns: Floats  # (p,)
+    offset: float
+    beta: Floats  # (p,)
+    basis: Floats  # (p, p): whitens the sample's columns
+    growth: float  # of the log of a unit's value with its linear predictor
 
-    def effects_of(self, cells: Cells) -> tuple[Floats, Ints, list[Ints]]:
-        terms, empty = cells.terms(self.widths), np.zeros((0, len(cells.counts)), dtype=np.int64)
-        Z = np.vstack([empty * 1.0, *(own for own, _ in terms)])[self.columns]
-        index = np.vstack([empty, *(at[codes].T for at, (_, codes) in zip(self.positions, terms, strict=True))])
-        return Z, index[self.columns], [codes for _, codes in terms]
-
-    def classes(self, cells: Cells) -> Ints:
-        found = np.zeros(len(cells.counts), dtype=np.int64)
-        for name, edges in self.table_edges.items():
-            found = found * (len(edges) + 1) + np.searchsorted(edges, cells.columns[name])
-        return found
-
-    def keys(self, cells: Cells, Z: Floats, levels: list[Ints]) -> Ints:
-        """Sorted, they put the areas in order."""
-        areas = np.repeat(np.arange(cells.low, cells.high), np.diff(cells.starts))
-        slopes = [np.searchsorted(edges, Z[column]) for column, edges in self.slope_edges.items()]
-        sampled = [np.minimum(codes, count) for codes, count in zip(levels, self.n_levels, strict=True)]
-        return areas << 40 | (hashed(self.classes(cells), *slopes, *sampled) >> np.uint64(24)).view(np.int64)
-
-    def arranged(self, cells: Cells, keys: Ints) -> Arranged:
-        """`keys` are those of these areas' groups."""
-        if "arranged" not in cells.cache:
-            Z, index, levels = self.effects_of(cells)
-            groups = np.searchsorted(keys, self.keys(cells, Z, levels))
-            if (np.diff(groups) < 0).any():
-                order = np.argsort(groups, kind="stable")
-                groups, Z, index, values = (
-                    groups[order],
-                    Z[:, order],
-                    index[:, order],
-                    np.take(cells.values, order, axis=1),
-                )
-            else:
-                values = cells.values
-            ordered = Cells(low=cells.low, starts=cells.starts, values=floats(values), p=cells.p, named=cells.named)
-            cells.cache["arranged"] = Arranged(
-                ordered, block_starts(groups, len(keys)), groups, floats(Z), np.ascontiguousarray(index)
-            )
-        return cells.cache["arranged"]
+    def predictor(self, beta: Floats) -> Floats:
+        """The mean row's linear predictor, for (..., p) coefficients."""
+        return beta @ self.columns + self.offset
 
 
-def _grouping(population: Population, layout: Layout | None) -> Grouping:
-    store = population.store
-    assert store is not None
-    terms, positions, size = () if layout is None else layout.terms, [], 0 if layout is None else layout.size
-    for t, (term, slots) in enumerate(zip(terms, population.level_slots, strict=True)):
-        assert layout is not None
-        new = size + (slots[term.n_levels :, None] - term.n_levels) * term.width + np.arange(term.width)
-        positions.append(np.vstack([layout.positions[t], new, np.full(term.width, np.iinfo(np.int64).max)]))
-        size += new.size
-    slopes = [] if layout is None else [j for j, column in enumerate(layout.Z.T) if np.ptp(column) > 0]
-    rows = {name: len(store.lowest) - 1 - len(store.named) + j for j, name in enumerate(store.named) if name != MEMBERS}
-    varying = {name: row for name, row in rows.items() if store.lowest[row] < store.highest[row]}
-    cuts = {1: 8, 2: 4}.get(len(slopes) + len(varying), 3)
-    return Grouping(
-        widths=tuple(term.width for term in terms),
-        n_levels=tuple(term.n_levels for term in terms),
-        columns=np.argsort(
-            np.array(
-                [j for span in (layout.spans if layout else ()) for j in range(span.start, span.stop)], dtype=np.int64
-            )
-        ),
-        positions=tuple(positions),
-        slope_edges={
-            j: np.unique(np.quantile(layout.Z[:, j], np.arange(1, cuts) / cuts, method="lower"))
-            for j in slopes
-            if layout
-        },
-        table_edges={
-            name: np.geomspace(store.lowest[row], store.highest[row], cuts + 1)[1:-1] for name, row in varying.items()
-        },
-    )
+class Extent:
+    """The least and the greatest of some quantities in each area, both (quantities, areas)."""
+
+    def __init__(self, quantities: int, n_areas: int) -> None:
+        self.low = np.full((quantities, n_areas), np.inf)
+        self.high = np.full((quantities, n_areas), -np.inf)
+
+    def add(self, cells: Cells, values: Floats) -> None:
+        """`values` is (quantities, cells)."""
+        filled = np.flatnonzero(np.diff(cells.starts))
+        areas = cells.low + filled
+        if len(filled):
+            starts = cells.starts[filled]
+            self.low[:, areas] = np.minimum(self.low[:, areas], np.minimum.reduceat(values, starts, axis=1))
+            self.high[:, areas] = np.maximum(self.high[:, areas], np.maximum.reduceat(values, starts, axis=1))
+
+    def fill_empty(self, value: float) -> None:
+        empty = self.low > self.high
+        self.low[empty] = self.high[empty] = value
+
+
+class _Pieces(NamedTuple):
+    """The pieces' labels, then sums over their units. The last axis is the pieces."""
+
+    keys: Ints
+    levels: Ints  # (terms, pieces)
+    coordinates: Ints  # (classed columns, pieces)
+    mass: Floats
+    eta: Floats  # the fitted fixed part, from the origin
+    eta_squared: Floats
+    variance: Floats  # 1 / precision
+    value: Floats  # exp(growth eta), to which a unit's part in a total is about proportional
+    Z: Floats  # (effects of a unit, pieces)
+
+    def merged(self) -> "_Pieces":
+        """Adds up the entries that have the same labels."""
+        labels = hashed(self.keys, *self.levels)[: len(self.keys)]
+        _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+
+        def added(values: Floats) -> Floats:
+            return group_sums(codes, values, len(first))
+
+        return _Pieces(
+            keys=self.keys[first],
+            levels=self.levels[:, first],
+            coordinates=self.coordinates[:, first],
+            mass=added(self.mass),
+            eta=added(self.eta),
+            eta_squared=added(self.eta_squared),
+            variance=added(self.variance),
+            value=added(self.value),
+            Z=np.reshape([added(row) for row in self.Z], (len(self.Z), len(first))),
+        )
 
 
 class Groups:
-    """Arrays have an entry for each group. A block is a group's units in one combination of actual levels."""
+    """Arrays have an entry for each group, unless their comment says otherwise."""
 
-    def __init__(self, population: Population, layout: Layout | None, beta: Floats) -> None:
+    keys: Ints
+    areas: Ints
+    starts: Ints  # (areas + 1,)
+    shares: Floats
+    Z: Floats  # (groups, effects of a unit): the mean over its units
+    index: Ints  # (groups, effects of a unit): the places of its effects; of some one level, where they are new
+    classes: Ints
+    class_columns: dict[str, Floats]  # (classes,): the precision and the lines that stand for each class
+    excess_variance: Floats  # the units' mean of 1 / precision, less their class's
+    # Times the effects' covariance, what new levels add to the covariance of a group's random part with its area's
+    # mean: (groups, effects of a unit, effects of a unit).
+    overlap: Floats
+    # Sums over a group's pieces of the piece's share times its block's share, times 1, d and d squared, where d is the
+    # distance of the block's fixed part from its area's.
+    concentration: Floats
+    concentrated_distance: Floats
+    concentrated_square: Floats
+    term_concentration: Floats  # (terms, areas): the sum of the levels' squared shares
+    eta_variance: Floats  # (areas,): of the fitted fixed part among the units
+    squared_weights: Floats  # (areas,): the sum over the units of their weights' squares
+    n_cells: Floats  # (areas,)
+    has_fractions: Bools  # (areas,): whether a cell's count is no whole number
+    n_precisions: Floats  # (areas,): how many classes of precision it has
+    # (areas,): the sum over the blocks of the squared difference between their share of the total and of the units.
+    # Times a residual variance, it is the relative variance that the residuals give a total.
+    unevenness: Floats
+    # Extents in each area.
+    eta: Extent  # the fitted fixed part, from the origin
+    radius: Extent  # the length of the whitened columns, from the origin
+    offset: Extent  # from the origin
+    precision: Extent
+    columns: Extent  # the rows of Z
+
+    def __init__(self, population: Population, grouping: Grouping, origin: Origin) -> None:
         assert population.store is not None
-        self.grouping = grouping = _grouping(population, layout)
-        self.names = [name for name in population.store.named if name != MEMBERS]
-        self.range = np.array([np.inf, -np.inf])  # of the fitted fixed part
-        blocks = [self._blocks(cells, beta) for cells in population.store.partitions()]
-        labels, sums = _merged(*(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)))
-        keys, classes, levels = labels[0], labels[1], labels[2:]
-        mass, eta, named, Z = sums[0], sums[1], sums[2 : 2 + len(self.names)], sums[2 + len(self.names) :]
-        self.keys, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-        self.areas, m = self.keys >> 40, len(population.labels)
-        self.starts, total = block_starts(self.areas, m), group_sums(owner, mass)
-        self.shares = total / population.units[self.areas]
-        self.Z = np.reshape([group_sums(owner, row) / total for row in Z], (len(Z), len(total))).T
-        self.eta = group_sums(owner, eta) / total
-        kinds = np.unique(classes, return_inverse=True)[1]
-        self.classes, self.n_classes = kinds[first], int(kinds.max(initial=0)) + 1
-        self.class_columns = {
-            name: ratio(group_sums(kinds, row, 1), group_sums(kinds, mass, 1), 1.0)
-            for name, row in zip(self.names, named, strict=True)
-        }
-        index = [at[codes[first]] for at, codes in zip(grouping.positions, levels, strict=True)]
-        self.index = np.hstack([np.zeros((len(first), 0), dtype=np.int64), *index])[:, grouping.columns]
-        self._shared_levels(
-            population,
-            layout,
-            keys >> 40,
-            levels,
-            owner,
-            mass / population.units[keys >> 40],
-            Z / population.units[keys >> 40],
-        )
+        self.grouping = grouping
+        self.n_areas = len(population.labels)
+        self.eta, self.radius, self.offset, self.precision = (Extent(1, self.n_areas) for _ in range(4))
+        self.columns = Extent(grouping.width, self.n_areas)
+        self.squared_weights = np.zeros(self.n_areas)
+        self._weighted_values = np.zeros(self.n_areas)
+        self._squared_values = np.zeros(self.n_areas)
+        self.n_cells = np.zeros(self.n_areas)
+        self.has_fractions = np.zeros(self.n_areas, dtype=bool)
+        ranges = {name: ClassRanges() for name in grouping.classes.names}
+        each = [self._read(cells, origin, ranges) for cells in population.store.partitions()]
+        pieces = _Pieces(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True))).merged()
+        for extent in (self.eta, self.radius, self.offset, self.columns):
+            extent.fill_empty(0.0)
+        self.precision.fill_empty(grouping.classes.typical_precision)
 
-    def _blocks(self, cells: Cells, beta: Floats) -> tuple[Ints, Floats]:
-        Z, _, levels = self.grouping.effects_of(cells)
-        eta = cells.linear_predictor(beta)
-        self.range = np.array([eta.min(initial=self.range[0]), eta.max(initial=self.range[1])])
-        labels = np.array([self.grouping.keys(cells, Z, levels), self.grouping.classes(cells), *levels])
-        return _merged(
-            labels, cells.mass * np.array([np.ones(len(eta)), eta, *(cells.columns[name] for name in self.names), *Z])
-        )
-
-    def _shared_levels(
-        self,
-        population: Population,
-        layout: Layout | None,
-        areas: Ints,
-        levels: Ints,
-        owner: Ints,
-        shares: Floats,
-        Z: Floats,
-    ) -> None:
-        """`overlap`, times the effects' covariance, is what new levels add to the covariance of a group's random part
-        with its area's mean. `concentration` is the sum of its blocks' squared shares of the area."""
-
-        def spread(values: Floats, *codes: Ints) -> Floats:
-            cells = np.unique(hashed(areas, *codes), return_inverse=True)[1][: len(areas)]
-            return group_sums(cells, values)[cells]
-
-        count, in_cluster = len(self.keys), population.cluster_shares[areas]
-        self.overlap = np.zeros((count, len(Z), len(Z)))
-        for t, span in enumerate(layout.spans if layout else ()):
-            new = levels[t] >= self.grouping.n_levels[t]
-            for b in range(span.start, span.stop):
-                partner = new * spread(Z[b], levels[t]) * (in_cluster if t in population.unlisted else 1.0)
-                for a in range(span.start, span.stop):
-                    self.overlap[:, a, b] = group_sums(owner, Z[a] * partner, count) / self.shares
-        together = in_cluster if population.unlisted else spread(shares, *levels)
-        self.concentration = group_sums(owner, shares * together, count)
+        self.keys, first, owners = np.unique(pieces.keys, return_index=True, return_inverse=True)
+        self.areas = area_of(self.keys)
+        self.starts = block_starts(self.areas, self.n_areas)
+        mass = group_sums(owners, pieces.mass)
+        self.shares = mass / population.units[self.areas]
+        self.Z = np.reshape([group_sums(owners, row) / mass for row in pieces.Z], (grouping.width, len(mass))).T
+        self.index = grouping.places_of(list(pieces.levels[:, first]), len(first)).T
+        self._set_classes(pieces.coordinates[:, first], ranges, group_sums(owners, pieces.variance) / mass)
+        self._set_blocks(population, pieces, owners)
 
     def area_means(self, values: Floats) -> Floats:
-        return group_sums(self.areas, self.shares * values, len(self.starts) - 1)
+        """(areas,), from a value for each group."""
+        return group_sums(self.areas, self.shares * values, self.n_areas)
 
+    def area_sums(self, values: Floats) -> Floats:
+        return group_sums(self.areas, values, self.n_areas)
 
-def _merged(labels: Ints, sums: Floats) -> tuple[Ints, Floats]:
-    """Adds up the columns that have the same labels."""
-    first, codes = np.unique(hashed(*labels)[: labels.shape[1]], return_index=True, return_inverse=True)[1:]
-    return labels[:, first], np.array([group_sums(codes, row, len(first)) for row in sums])
+    def _read(self, cells: Cells, origin: Origin, ranges: dict[str, ClassRanges]) -> _Pieces:
+        effects = self.grouping.effects_of(cells)
+        count = len(cells.counts)
+        eta = cells.mean(origin.beta) - origin.predictor(origin.beta)
+        precision = cells.columns.get(PRECISION, np.ones(count))
+        whitened = origin.basis.T @ cells.fixed_columns - (origin.columns @ origin.basis)[:, None]
+        self.eta.add(cells, eta[None])
+        self.radius.add(cells, np.sqrt(np.einsum("cj,cj->j", whitened, whitened))[None])
+        self.offset.add(cells, cells.offset[None] - origin.offset)
+        self.precision.add(cells, precision[None])
+        self.columns.add(cells, effects.Z)
+        own_areas = slice(cells.low, cells.high)
+        squared_weights = cells.mass * cells.columns.get(MEMBERS, 1.0)
+        value = np.exp(np.clip(origin.growth * eta, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        self.squared_weights[own_areas] += block_sums(squared_weights, cells.starts)
+        self._weighted_values[own_areas] += block_sums(squared_weights * value, cells.starts)
+        self._squared_values[own_areas] += block_sums(squared_weights * value**2, cells.starts)
+        self.n_cells[own_areas] += np.diff(cells.starts)
+        is_fraction = np.abs(cells.counts - np.rint(cells.counts)) > WHOLE_TOLERANCE
+        self.has_fractions[own_areas] |= block_sums(is_fraction, cells.starts) > 0
+        coordinates = self.grouping.classes.coordinates(cells.columns)
+        for (name, seen), own in zip(ranges.items(), coordinates, strict=True):
+            seen.add(own, cells.columns[name])
+        return _Pieces(
+            keys=self.grouping.keys(cells, effects.levels),
+            levels=np.array(effects.levels, dtype=np.int64).reshape(len(effects.levels), count),
+            coordinates=np.array(coordinates, dtype=np.int64).reshape(len(coordinates), count),
+            mass=cells.mass,
+            eta=cells.mass * eta,
+            eta_squared=cells.mass * eta**2,
+            variance=cells.mass / precision,
+            value=cells.mass * value,
+            Z=cells.mass * effects.Z,
+        ).merged()
+
+    def _set_classes(self, coordinates: Ints, ranges: dict[str, ClassRanges], variances: Floats) -> None:
+        self.classes = np.zeros(len(self.keys), dtype=np.int64)
+        self.class_columns = {}
+        if ranges and len(self.keys):
+            distinct, classes = np.unique(coordinates, axis=1, return_inverse=True)
+            self.classes = classes.ravel()
+            for (name, seen), own in zip(ranges.items(), distinct, strict=True):
+                self.class_columns[name] = seen.middles(own.tolist())
+        self.excess_variance = np.zeros(len(self.keys))
+        self.n_precisions = np.ones(self.n_areas)
+        if PRECISION in self.class_columns:
+            precisions = self.class_columns[PRECISION][self.classes]
+            self.excess_variance = variances - 1 / precisions
+            areas = np.unique([self.areas, precisions], axis=1)[0].astype(np.int64)
+            self.n_precisions = np.bincount(areas, minlength=self.n_areas)
+
+    def _set_blocks(self, population: Population, pieces: _Pieces, owners: Ints) -> None:
+        """How the area's units share their effects. Unlisted clusters are equal random parts of their area."""
+        areas = area_of(pieces.keys)
+        units = population.units[areas]
+        shares = pieces.mass / units
+        weighted_Z = pieces.Z / units
+        cluster_shares = population.cluster_shares[areas]
+
+        def totals_within(values: Floats, *levels: Ints) -> Floats:
+            """For each piece, the sum over the pieces that have its area and these levels."""
+            codes = np.unique(hashed(areas, *levels)[: len(areas)], return_inverse=True)[1]
+            return group_sums(codes, values)[codes]
+
+        def by_group(values: Floats) -> Floats:
+            return group_sums(owners, values, len(self.keys))
+
+        width = self.grouping.width
+        self.overlap = np.zeros((len(self.keys), width, width))
+        self.term_concentration = np.zeros((len(self.grouping.spans), self.n_areas))
+        for t, (span, levels) in enumerate(zip(self.grouping.spans, pieces.levels, strict=True)):
+            part = cluster_shares if t in population.unlisted else 1.0
+            is_new = levels >= self.grouping.n_levels[t]
+            self.term_concentration[t] = group_sums(areas, shares * totals_within(shares, levels) * part, self.n_areas)
+            for b in range(span.start, span.stop):
+                in_level = np.where(is_new, totals_within(weighted_Z[b], levels) * part, 0.0)
+                for a in range(span.start, span.stop):
+                    self.overlap[:, a, b] = by_group(weighted_Z[a] * in_level) / self.shares
+
+        area_eta = group_sums(areas, pieces.eta / units, self.n_areas)
+        self.eta_variance = np.maximum(group_sums(areas, pieces.eta_squared / units, self.n_areas) - area_eta**2, 0)
+        block_shares = totals_within(shares, *pieces.levels)
+        distance = ratio(totals_within(pieces.eta / units, *pieces.levels), block_shares) - area_eta[areas]
+        total_value = group_sums(areas, pieces.value, self.n_areas)
+        excess_share = pieces.value / total_value[areas] - shares
+        self.unevenness = group_sums(areas, excess_share * totals_within(excess_share, *pieces.levels), self.n_areas)
+        within_blocks = np.zeros(len(areas))
+        if population.unlisted and population.finite:
+            # Units are dealt into the clusters at random, so each one's own distance counts by its squared share.
+            within_blocks = (self.eta_variance * ratio(self.squared_weights, population.units**2))[areas]
+            self.unevenness = self._unevenness_of_units(total_value, population.units)
+        if population.unlisted:
+            block_shares = block_shares * cluster_shares
+        self.concentration = by_group(shares * block_shares)
+        self.concentrated_distance = by_group(shares * block_shares * distance)
+        self.concentrated_square = by_group(shares * (block_shares * distance**2 + within_blocks))
+
+    def _unevenness_of_units(self, total_value: Floats, units: Floats) -> Floats:
+        """sum(w^2 (value / total value - 1 / units)^2), from the sums of its three terms."""
+        cross_term = ratio(self._weighted_values, total_value * units)
+        return ratio(self._squared_values, total_value**2) - 2 * cross_term + ratio(self.squared_weights, units**2)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmsae.errors import InputError
 from glmmsae.indicators import Indicator
 from glmmsae.population.cells import Cells, Task
 from glmmsae.runtime.arrays import Floats, block_sums
 from glmmsae.runtime.workers import stop_if_abandoned
-from glmmsae.unit_level.general.binning import AreaSlice
 from glmmsae.unit_level.general.effect_rules import EffectRule
+from glmmsae.unit_level.general.grouping import AreaSlice
 from glmmsae.unit_level.sampling.unit_law import UnitLaw
 
 _ROWS_AT_ONCE = 16_384
@@ -40,7 +39,7 @@ class RowSums(Task):
 
     def for_areas(self, low: int, high: int) -> "RowSums":
         return replace(
-            self, areas=self.areas.take(low, high), covariances=self.covariances[:, self.areas.spans(low, high)[0]]
+            self, areas=self.areas.take(low, high), covariances=self.covariances[:, self.areas.groups_of(low, high)]
         )
 
     def sums(self, cells: Cells) -> Totals:
@@ -49,7 +48,7 @@ class RowSums(Task):
         for r, rule in enumerate(self.rules):
             law, eta, means = (
                 self.law.take([r]),
-                own.linear_predictor(self.beta[r]),
+                own.mean(self.beta[r]),
                 np.zeros((len(self.indicators), len(own.counts))),
             )
             leaves = None if rule is None else rule.leaves(self.areas.grouping.effects_of(own)[2])
@@ -64,10 +63,6 @@ class RowSums(Task):
                 centre = eta[rows] + np.vecdot(Z, self.effects[r].take(found.places[:, rows].T, mode="clip"))
                 extra = np.maximum(np.einsum("ja,jab,jb->j", Z, self.covariances[r, found.groups[rows]], Z), 0)
                 means[:, rows] = [law.moments(item, centre[None], extra, columns)[0][0] for item in self.indicators]
-            if not law.family.accepts_any_predictor and np.isnan(means).any():
-                raise InputError(
-                    f"Under the {law.family.link} link some units of the population get an impossible mean. Use "
-                    "another link."
-                )
+            law.require_valid(means)
             totals.append(block_sums(means * own.mass, own.starts))
         return Totals(np.transpose(totals, (2, 0, 1)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from glmmsae.errors import InputError
 from glmmsae.families.binomial import Binomial
 from glmmsae.families.family import Family
 from glmmsae.families.inversion import gamma_quantile
@@ -43,8 +44,22 @@ class UnitLaw:
         transform = self.scale(values.ndim)
         return values if transform is None else transform.inverse(values)
 
-    def error_quantile(self, uniforms: Floats) -> Floats:
-        return special.ndtri(uniforms) if self.errors is None else resampled(self.errors, uniforms)
+    def draw(self, eta: Floats, uniforms: Floats, columns: Mapping[str, Any]) -> Floats:
+        """A value for each unit, on the response's own scale. `eta` and `uniforms` are (parameters, units)."""
+        one = np.ones(1)
+        precision = columns.get(PRECISION, one)
+        dispersion = self.dispersion[:, None]
+        if self.errors is not None:
+            return self.inverse(eta + resampled(self.errors, uniforms) * np.sqrt(dispersion / precision))
+        return self.inverse(self.family.draw(uniforms, self.family.mean(eta), precision, one, dispersion))
+
+    def require_valid(self, means: Floats) -> None:
+        """`means` are from `moments`."""
+        if not self.family.accepts_any_predictor and np.isnan(means).any():
+            raise InputError(
+                f"Under the {self.family.link} link some units of the population get an impossible mean. Use another "
+                "link."
+            )
 
     def error_share_below(self, scores: Floats) -> Floats:
         return special.ndtr(scores) if self.errors is None else np.searchsorted(self.errors, scores) / len(self.errors)
