@@ -260,6 +260,20 @@ def test_the_spatial_mse_at_a_variance_of_zero_is_not_the_default():
     assert gs.small_area(model, interval=None, replicates=5).mse_method == "calibrated"
 
 
+def test_second_order_terms_that_swamp_the_spatial_mse_are_not_trusted():
+    def default(model, **options):
+        return gs.small_area(model, interval=None, replicates=5, **options).mse_method
+
+    data = areas(12, seed=6, variance=0.05)
+    model = fit(data, neighbours=weights(12))
+    naive, expected = column(model, mse="naive"), second_order_mse(data, model)
+    assert expected.min() < 0
+    assert_allclose(column(model, mse="taylor"), np.where(expected > naive / 2, expected, naive), rtol=1e-4)
+    assert default(model, variance_floor=0) == "calibrated"
+    steady = simulated("space", 30)[1]
+    assert [default(steady), default(steady, variance_floor=5.0)] == ["taylor", "calibrated"]
+
+
 def test_morans_i_against_every_permutation():
     values = np.array([0.1, 0.3, np.nan, -0.2, 4.0, 0.0, 0.6, 1.0])
     W = np.random.default_rng(0).exponential(size=(8, 8)) ** 2 * (1 - np.eye(8))

@@ -30,6 +30,11 @@ def test_the_grid_closes_in_on_narrow_and_distant_posteriors():
     assert_allclose(found.log_marginal, np.nan_to_num(stats.norm.logpdf(y, 0, np.sqrt(1 + v))), atol=1e-5)
 
 
+def test_the_grid_follows_a_wide_posterior_past_its_end():
+    found = normal_model().by_quadrature(np.array([-10.0]), np.array([0.0, 1.0]), {"v": np.ones(1)})
+    assert_allclose([found.mean, found.variance], [[-5], [0.5]], atol=5e-4)
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e3])
 def test_a_kernel_adds_its_own_variance_to_the_sampling_one(unit):
     """The bandwidth is the sampling error's standard deviation over the fifth root of the number of draws."""
