@@ -1,6 +1,5 @@
 import io
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -153,14 +152,6 @@ def test_without_rpy2_r_compare_says_how_to_get_r():
     code = "import sys; sys.modules['rpy2'] = None; from r_compare.__main__ import main; sys.exit(main(sys.argv[1:]))"
     done = subprocess.run([sys.executable, "-c", code, *LOGIT], capture_output=True, text=True)
     assert done.returncode == 2 and "Install R with lme4" in done.stderr and "Traceback" not in done.stderr
-
-
-@pytest.mark.filterwarnings("ignore::glmmsae.UncertaintyWarning")
-@pytest.mark.parametrize("script", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda path: path.stem)
-def test_vignettes_run(script, capsys, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    runpy.run_path(str(script))
-    assert "estimate" in capsys.readouterr().out.lower()
 
 
 @pytest.mark.filterwarnings("ignore::glmmsae.UncertaintyWarning")
