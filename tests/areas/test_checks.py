@@ -22,12 +22,12 @@ M = 50
 SCALES = np.geomspace(1, 30, M)  # each area's gap has this variance in the replicates
 
 
-def made_up(squared_gaps):
+def made_up(squared_gaps, replicates=4000, seed=0):
     """Findings in which a quarter of a gap's variance is the stated MSE, and half is the direct estimate's.
 
     The sample's squared gaps are `squared_gaps` times that variance. The replicates' gaps are normal.
     """
-    gaps = np.random.default_rng(0).normal(0, np.sqrt(SCALES), (4000, M))
+    gaps = np.random.default_rng(seed).normal(0, np.sqrt(SCALES), (replicates, M))
     zeros = np.zeros_like(gaps)
     first = Level(zeros, zeros, direct=gaps, direct_variance=zeros + SCALES / 2)
     rows = Rows(
@@ -50,6 +50,13 @@ def test_for_normal_gaps_browns_p_value_is_the_chi_squares(p_value):
     found = brown_tests(*made_up(statistic / M))["mean"]
     assert found["statistic"] == pytest.approx(statistic / 0.75)
     assert found["p_value"] == pytest.approx(p_value, abs=3 * np.sqrt(p_value * (1 - p_value) / 4000))
+
+
+def test_browns_p_value_is_even_with_few_replicates_too():
+    """A rank among 20 has the mean 0.525, and the mean of 200 of them has a standard error of 0.02."""
+    samples = np.random.default_rng(200).chisquare(1, (200, M))
+    found = [brown_tests(*made_up(gaps, 19, seed))["mean"]["p_value"] for seed, gaps in enumerate(samples)]
+    assert np.mean(found) == pytest.approx(0.525, abs=0.06)
 
 
 def test_past_the_replicates_browns_p_value_goes_on_falling():

@@ -6,7 +6,7 @@ Calibration would hide a wrong starting variance, so those are read from the res
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import POINTS, quietly, reference, values
+from helpers import POINTS, quietly, reference, values, variance_of
 from numpy.testing import assert_allclose
 
 import glmmsae as gs
@@ -70,6 +70,7 @@ def test_a_benchmarks_starting_variance_is_that_of_its_linear_map(areas, method)
     own, _ = starting_variances(result)
     found, _ = starting_variances(adjusted)
     assert_allclose(found, (np.eye(M) - response @ SHARES) ** 2 @ own + 0.4**2 * (response**2).sum(axis=1))
+    assert_allclose(values(adjusted.roll_up(REGIONS, SIZES), "se"), 0.4, rtol=0.06)
 
 
 def test_benchmarking_to_direct_totals_keeps_their_error(areas):
@@ -123,32 +124,62 @@ def test_a_benchmark_moves_only_the_predicted_units(units, indicator, method):
     assert_allclose(values(adjusted) / per_total, observed + predicted + 100 * spread / spread.sum())
 
 
+def test_a_difference_moves_every_predicted_person_alike_also_after_a_roll_up(units):
+    sample, census = (frame.assign(members=1 + frame["id"] % 3) for frame in units)
+    population = gs.Census(census, id="id", weights="members")
+    with quietly():
+        result = gs.small_area(gs.fit("y ~ 1 + (1|area)", sample), population, indicator="total", **POINTS)
+    unseen = census.groupby("area")["members"].sum() - sample.groupby("area")["members"].sum()
+    regions = unseen.index.to_series() % 3
+    for level, persons in ((result, unseen), (result.roll_up(regions), unseen.groupby(regions).sum())):
+        adjusted = level.benchmark(values(level).sum() + 100, method="difference")
+        assert_allclose(values(adjusted) - values(level), 100 * persons / persons.sum())
+
+
 def test_an_area_stops_at_the_end_of_its_range_and_the_others_make_up_for_it(units):
     sample, census = units
-    result = gs.small_area(gs.fit("binary ~ 1 + (1|area)", sample, "binomial"), gs.Census(census), **POINTS)
-    adjusted = values(result.benchmark(0.95, method="difference"))
-    shift = (adjusted - values(result)).max()
-    assert (adjusted == 1).sum() > 2
-    assert_allclose(adjusted, np.minimum(values(result) + shift, 1))
-    assert np.average(adjusted, weights=census.groupby("area").size()) == pytest.approx(0.95)
+    model = gs.fit("binary ~ 1 + (1|area)", sample, "binomial")
+    result = gs.small_area(model, gs.Census(census, id="id"), indicator="total", **POINTS)
+    observed = sample.groupby("area")["binary"].sum()
+    unseen = census.groupby("area").size() - sample.groupby("area").size()
+    wanted = observed.sum() + 0.95 * unseen.sum()
+    adjusted = result.benchmark(wanted, method="difference")
+    before, after = ((values(each) - observed) / unseen for each in (result, adjusted))
+    assert np.isclose(after, 1).sum() > 2
+    assert_allclose(after, np.minimum(before + (after - before).max(), 1))
+    assert values(adjusted).sum() == pytest.approx(wanted)
 
 
-def test_a_direct_total_errs_as_the_samples_weighted_mean_does(units):
-    """The direct estimate is a linear function of the census's units, as the true mean is."""
+@pytest.mark.parametrize("weighted", [True, False])
+def test_a_direct_total_errs_as_the_samples_mean_does(units, weighted):
+    """Its error is Σ (w - 1) y over the census, where an unsampled unit has a weight of zero."""
     sample, census = units
-    sample = sample.assign(w=(census.groupby("area").size() / sample.groupby("area").size())[sample["area"]].to_numpy())
-    model = gs.fit("y ~ 1 + (1|area)", sample)
+    by_area = census.groupby("area").size() / sample.groupby("area").size()
+    w = sample["area"].map(by_area) if weighted else pd.Series(len(census) / len(sample), sample.index)
+    model = gs.fit("y ~ 1 + (1|area)", sample.assign(w=w))
     with quietly():
         result = gs.small_area(
             model, gs.Census(census, id="id"), indicator=["mean", "total"], survey_weights="w", replicates=1000
         )
     whole = result.benchmark("direct").roll_up()
-    total = sample["w"] @ sample["y"]
-    se = model.sigma * np.linalg.norm(sample["w"].reindex(census.index, fill_value=0) - 1)
-    assert_allclose(values(whole), [total / len(census), total])
-    assert_allclose(values(whole, "se"), [se / len(census), se], rtol=0.1)
-    design_se = np.sqrt(len(sample) * (sample["w"] * (sample["y"] - total / len(census))).var())
-    assert_allclose(values(whole, "direct_se"), [design_se / len(census), design_se])
+    per_total = np.array([1 / len(census), 1])
+    assert_allclose(values(whole), w @ sample["y"] * per_total)
+    loadings = w.reindex(census.index, fill_value=0) - 1
+    variance = (
+        model.scale * (loadings**2).sum() + variance_of(model) * (loadings.groupby(census["area"]).sum() ** 2).sum()
+    )
+    assert_allclose(values(whole, "se"), np.sqrt(variance) * per_total, rtol=0.1)
+    scores = w * (sample["y"] - np.average(sample["y"], weights=w))
+    assert_allclose(values(whole, "direct_se"), np.sqrt(len(sample) * scores.var()) * per_total)
+
+
+def test_a_regions_gini_coefficient_is_that_of_all_of_its_units(units):
+    """All but one of them are observed."""
+    _, census = units
+    model = gs.fit("y ~ 1 + (1|area)", census[1:])
+    result = gs.small_area(model, gs.Census(census, id="id"), indicator="gini", **POINTS)
+    y = census["y"].to_numpy()
+    assert values(result.roll_up()).item() == pytest.approx(np.abs(y[:, None] - y).mean() / (2 * y.mean()), rel=0.01)
 
 
 def test_rates_combine_by_exposure(units):

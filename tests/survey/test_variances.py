@@ -144,6 +144,12 @@ def test_the_variance_of_a_quantile_and_of_a_quintile_share_on_a_uniform_grid():
     assert_allclose(5000 * table["variance"], [0.3 * 0.7, influence], rtol=2e-3)
 
 
+def test_a_medians_variance_does_not_depend_on_the_direction_of_the_scale():
+    data = pd.DataFrame({"area": 0, "y": np.geomspace(1, 100, 20)})
+    up, down = (gs.direct_estimates(sign * data["y"], data, "area", indicator=gs.Quantile(0.5)) for sign in (1, -1))
+    assert up["variance"].item() == pytest.approx(down["variance"].item())
+
+
 # Smoothing
 
 

@@ -100,6 +100,15 @@ def test_the_analytic_tilt_by_hand(fay_herriot, directions):
     assert_allclose(values(result, "mse"), tilted(0, 2 * (1 + FITTED) ** 2 / M, g2_and_g3), rtol=1e-4)
 
 
+def test_at_the_variance_floor_a_second_level_changes_nothing():
+    with quietly():
+        model = gs.fay_herriot("y ~ 1", pd.DataFrame({"y": SHAPE / 2, "v": 1.0}), variance="v")
+    result = gs.small_area(model, mse="telescoping", interval=None, replicates=50)
+    assert_allclose(values(result, "mse"), values(result.using(mse="bootstrap"), "mse"))
+    corrected = [values(result.using(mse=name), "mse") for name in ("bootstrap_taylor", "telescoping_taylor")]
+    assert_allclose(*corrected)
+
+
 def test_skewed_errors_need_the_cross_product(fay_herriot):
     generator = np.random.default_rng(0)
     truth = generator.uniform(-np.sqrt(3), np.sqrt(3), (100_000, M))

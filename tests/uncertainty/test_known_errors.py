@@ -1,5 +1,7 @@
 """The MSEs and intervals on made-up replicates, whose errors follow a known law."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from scipy import optimize, special, stats
 
 import glmmsae as gs
 from glmmsae.uncertainty import cutoffs
+from glmmsae.uncertainty.bootstrap import best_second_level
 from glmmsae.uncertainty.distributions import standardised
 from glmmsae.uncertainty.link_scale import LinkScale
 from glmmsae.uncertainty.method import standard_error
@@ -143,6 +146,12 @@ def test_an_exact_estimate_has_an_interval_without_width():
     assert ends(evidence(0.3, 0, level(np.full(50, 0.3), 0.3, 0.0), SHARE)).tolist() == [0.3, 0.3]
 
 
+def test_an_interval_is_stretched_to_hold_the_estimate():
+    for direction in (-1, 1):
+        found = evidence(5, 1e-4, level(1, np.exp(direction * (1 + 0.01 * NORMAL))), POSITIVE)
+        assert 5 in ends(found, 0.2)
+
+
 def test_too_few_replicates_for_the_level_are_named():
     ends(evidence(0, 1, level(0, np.ones(20))))
     with pytest.warns(gs.UncertaintyWarning, match="19 replicates are too few for a 95% interval; use at least 200"):
@@ -186,6 +195,11 @@ def test_the_variance_of_a_variance_is_the_inverse_information_without_a_few_exa
 
 
 # The papers' intervals
+
+
+def test_the_wald_interval_is_the_normal_one():
+    bounds = gs.interval.Wald().bounds(evidence(7, 1, None), np.array([9.0]), 0.8)
+    assert_allclose([bounds.lower.item(), bounds.upper.item()], stats.norm(7, 3).interval(0.8))
 
 
 def test_a_guarded_pivot_takes_the_larger_variance_and_at_least_the_normal_cutoff():
@@ -248,6 +262,23 @@ def test_the_student_interval_of_t_errors_is_the_t_interval():
 
 
 # Simulation
+
+
+def test_the_classic_double_bootstrap_uses_all_of_its_second_level():
+    """The terms 2 α* - mean α** are 0 and 12. Of their variance, 72, the second level's 3 draws cause 54 / 3."""
+    first = level([1, 3], 0)
+    replicates = Replicates(
+        first, level([9, 9], 0), "independent", 3, np.array([[2.0], [6]]), np.full((2, 1), 54), 0, 0
+    )
+    found = replace(evidence(0, 1, first), replicates=replicates)
+    assert gs.mse.DoubleBootstrap(3).from_evidence(found).values.item() == pytest.approx(6)
+    assert best_second_level(replicates).item() == pytest.approx(np.sqrt(54 / (72 - 18)))
+
+
+def test_perfect_telescoping_adds_no_simulation_error():
+    errors = np.random.default_rng(0).normal(size=20_000)
+    found = evidence(0, 1, level(errors, 0), second=level(np.roll(errors, -1), 0))
+    assert gs.mse.Telescoping().from_evidence(found).monte_carlo_se.item() == pytest.approx(stats.sem(errors**2), 0.03)
 
 
 def test_the_monte_carlo_error_allows_for_shared_random_numbers():
