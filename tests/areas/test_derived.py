@@ -10,6 +10,7 @@ from helpers import POINTS, quietly, reference, values, variance_of
 from numpy.testing import assert_allclose
 
 import glmmsae as gs
+from glmmsae.areas.regions import Regions
 from glmmsae.uncertainty.replicates import own_variance
 
 M = 60
@@ -164,6 +165,9 @@ def test_a_direct_total_errs_as_the_samples_mean_does(units, weighted):
     whole = result.benchmark("direct").roll_up()
     per_total = np.array([1 / len(census), 1])
     assert_allclose(values(whole), w @ sample["y"] * per_total)
+    # The replicates' totals are pooled from their areas' direct estimates, which must come to the same.
+    pooled = Regions(result._findings.rows, regions=None, sizes=None).pooled_direct(values(result, "direct"))
+    assert_allclose(pooled, values(whole))
     loadings = w.reindex(census.index, fill_value=0) - 1
     variance = (
         model.scale * (loadings**2).sum() + variance_of(model) * (loadings.groupby(census["area"]).sum() ** 2).sum()
