@@ -140,6 +140,12 @@ class Unstructured(Covariance):
 class Scalar(Unstructured):
     """One effect a level. theta is its standard deviation, and its estimate is the variance, as in the papers."""
 
+    def factor(self, theta: Floats) -> Floats:
+        return theta.reshape(1, 1)
+
+    def slope(self, theta: Floats, by_factor: Floats) -> Floats:
+        return by_factor.ravel()
+
     def estimates(self, factor: Floats) -> Floats:
         return factor.ravel() ** 2
 

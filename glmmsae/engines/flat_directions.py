@@ -3,6 +3,9 @@
 import numpy as np
 
 from glmmsae.engines.inputs import Inputs, Solution
+from glmmsae.numerics.differences import (
+    symmetric,
+)
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.runtime.arrays import Floats
 
@@ -29,7 +32,7 @@ def covariance_from(information: Floats, inputs: Inputs, weights: Floats, soluti
 def without_flat_directions(hessian: Floats, p: int) -> Floats:
     """The information on beta once the other parameters are estimated. At a singular fit some of those are
     redundant."""
-    hessian = (hessian + hessian.T) / 2
+    hessian = symmetric(hessian)
     values, vectors = np.linalg.eigh(hessian[p:, p:])
     curved = values > 1e-4
     coupling = hessian[:p, p:] @ vectors[:, curved]

@@ -196,7 +196,7 @@ class Family(ABC):
 
     # The link
 
-    @property
+    @cached_property
     def link_code(self) -> int:
         return LINKS[self.link].code
 

@@ -32,6 +32,10 @@ from glmmsae.mixed.checks import check_structure, check_transform_domain
 from glmmsae.mixed.clusters import missing_cluster_bar
 from glmmsae.mixed.response import read_response, refuse_constant
 from glmmsae.mixed.sandwich import sandwich
+from glmmsae.numerics.differences import (
+    central_differences,
+    symmetric,
+)
 from glmmsae.runtime.arrays import Floats
 from glmmsae.storage import stored
 from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling, read_weights
@@ -310,10 +314,7 @@ class MixedModel(LikelihoodModel):
         params = np.asarray(params[self.names] if named else params, dtype=np.float64)
         sizes = np.maximum(np.abs(params), 1e-2)
         sizes[: self.exog.shape[1]] = np.sqrt(self.covariance.diagonal())
-        rows = [
-            (self.score(params + step) - self.score(params - step)) / (2 * step.sum()) for step in np.diag(1e-4 * sizes)
-        ]
-        return (np.array(rows) + np.array(rows).T) / 2
+        return symmetric(central_differences(self.score, params, 1e-4 * sizes))
 
     # statsmodels' base class has these only as stubs.
     information = predict = from_formula = Absent()

@@ -1,10 +1,18 @@
-"""Minimises many smooth deviances at once, so that Python's overhead is paid once for the batch."""
+"""Minimises many smooth deviances at once, so that Python's overhead is paid once for the batch.
+
+It is for fits that start near their minimum. Each problem gets one trial step a round, where `optimise.descend`
+searches along every direction, so the two do not share their steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from glmmsae.numerics.differences import (
+    forward_differences,
+    symmetric,
+)
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 
 # From points, and the numbers of the problems that they belong to, to values and gradients.
@@ -53,9 +61,11 @@ def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:
     return updated * np.where(curved, 1.0, 2.0)[:, None, None]
 
 
-def difference_hessian(objective: BatchObjective, x: Floats, step: float = 1e-6) -> Floats:
+def difference_hessian(objective: BatchObjective, x: Floats) -> Floats:
     """Of the first problem, by forward differences of its gradient."""
-    points = x + step * np.eye(len(x) + 1, len(x), -1)
-    gradients = objective(points, np.zeros(len(points), dtype=np.int64))[1]
-    hessian = (gradients[1:] - gradients[0]) / step
-    return (hessian + hessian.T) / 2
+
+    def gradients_at(points: Floats) -> Floats:
+        _, gradients = objective(points, np.zeros(len(points), dtype=np.int64))
+        return gradients
+
+    return symmetric(forward_differences(gradients_at, x))

@@ -39,5 +39,5 @@ class Blocks:
         """The vectors, as (*batch, size). A part that is the same for the whole batch may be given once."""
         vectors = np.empty((*batch, self.size))
         for name, place in self.places.items():
-            vectors[..., place] = parts[name]
+            vectors[(..., place) if batch else place] = parts[name]
         return vectors

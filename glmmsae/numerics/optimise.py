@@ -5,6 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmsae.numerics.differences import (
+    FORWARD_STEP,
+    hessian_within_domain,
+    symmetric,
+)
 from glmmsae.runtime.arrays import Floats
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # an infinite value marks a point outside the domain
@@ -22,21 +27,9 @@ class Minimum:
     converged: bool
 
 
-def difference_hessian(objective: Objective, x: Floats, gradient: Floats, steps: Floats, first: int = 0) -> Floats:
-    """Rows `first` onwards of the Hessian, by forward differences of the gradient."""
-    rows = np.zeros((len(x) - first, len(x)))
-    for j in range(first, len(x)):
-        for step in (steps[j], -steps[j]):
-            value, shifted = objective(x + step * (np.arange(len(x)) == j))
-            if np.isfinite(value):
-                rows[j - first] = (shifted - gradient) / step
-                break
-    return rows
-
-
 def inverse_metric(hessian: Floats) -> Floats:
     """The inverse Hessian with every curvature made positive."""
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    values, vectors = np.linalg.eigh(symmetric(hessian))
     return (vectors / np.maximum(np.abs(values), 1e-11 * np.abs(values).max(initial=1e-3))) @ vectors.T
 
 
@@ -80,7 +73,11 @@ def descend(
 
 
 def minimise(
-    objective: Objective, x: Floats, leading: Floats | None = None, step: float = 1e-6, give_up: GiveUp | None = None
+    objective: Objective,
+    x: Floats,
+    leading: Floats | None = None,
+    step: float = FORWARD_STEP,
+    give_up: GiveUp | None = None,
 ) -> Minimum:
     """`leading` approximates the Hessian's first rows and columns, which saves differencing them at the start.
 
@@ -91,14 +88,14 @@ def minimise(
         return Minimum(x, np.inf, np.eye(len(x)), False)
     known = 0 if leading is None else len(leading)
     hessian = np.zeros((len(x), len(x)))
-    hessian[known:] = difference_hessian(objective, x, gradient, step * np.maximum(1, np.abs(x)), known)
+    hessian[known:] = hessian_within_domain(objective, x, gradient, step, known)
     hessian[:known, :known], hessian[:known, known:] = leading, hessian[known:, :known].T
     decrement = np.inf
     for _ in range(6):
         x, value, gradient, _ = descend(objective, x, value, gradient, hessian, give_up)
         if give_up is not None and give_up(x, value):
             return Minimum(x, value, hessian, False)
-        hessian = difference_hessian(objective, x, gradient, step * np.maximum(1, np.abs(x)))
+        hessian = hessian_within_domain(objective, x, gradient, step)
         decrement = float(gradient @ inverse_metric(hessian) @ gradient)
         if (escape := _leave_saddle(objective, x, value, hessian)) is not None:
             x, (value, gradient), decrement = escape, objective(escape), np.inf
@@ -109,7 +106,7 @@ def minimise(
 
 def _leave_saddle(objective: Objective, x: Floats, value: float, hessian: Floats) -> Floats | None:
     """A zero variance is always a stationary point, but need not be a minimum."""
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    values, vectors = np.linalg.eigh(symmetric(hessian))
     if not len(x) or values[0] > -1e-5:
         return None
     trials = (x + length * vectors[:, 0] for length in (0.3, -0.3, 0.03, -0.03, 0.003, -0.003))

@@ -73,8 +73,10 @@ class _Search:
         return self.blocks.pack(Parameters(beta=whitened, terms=thetas, dispersion=log_dispersion))
 
     def evaluate(self, x: Floats) -> Evaluation | None:
+        return self._evaluate(self.blocks.unpack(x))
+
+    def _evaluate(self, point: Parameters) -> Evaluation | None:
         likelihood = self.likelihood
-        point = self.blocks.unpack(x)
         factors = self.terms.factors(point.terms)
         dispersion = self.dispersion(point)
         with np.errstate(all="ignore"):
@@ -93,10 +95,10 @@ class _Search:
         if isinstance(self.likelihood, LinearLikelihood) and self.to_factor is not None:
             profiled = self.likelihood.at((x @ self.to_factor).reshape(self.likelihood.layout.width, -1))
             return (np.inf, x) if profiled is None else (profiled.deviance, self.to_factor @ profiled.by_factor.ravel())
-        found = self.evaluate(x)
+        point = self.blocks.unpack(x)
+        found = self._evaluate(point)
         if found is None:
             return np.inf, x
-        point = self.blocks.unpack(x)
         is_capped = point.dispersion is not None and point.dispersion >= self.largest_log_dispersion
         slopes = Parameters(
             beta=(self.beta_basis.T @ found.by_beta)[: self.n_beta],

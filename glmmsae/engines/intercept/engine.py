@@ -13,6 +13,10 @@ from glmmsae.engines.parameters import Parameters
 from glmmsae.engines.response import Response
 from glmmsae.families.family import Family
 from glmmsae.families.row_terms import is_compiled, kernel_code
+from glmmsae.numerics.differences import (
+    forward_differences,
+    symmetric,
+)
 from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Bools, Floats, Ints, block_starts, floats, sort_order
 
@@ -186,14 +190,15 @@ class InterceptEngine(Engine):
         """The fixed-effects block of the inverse Hessian, from differences of the exact gradient."""
         basis, sd = self.inputs.basis, solution.factors[0].item()
         centre = np.append(np.linalg.solve(basis, solution.beta), sd)
-        step = 1e-6
-        points = centre + step * np.eye(len(centre) + 1, len(centre), -1)
         modes = solution.effects[0][:, 0] / (sd or 1.0)
-        gradients = self.likelihood.maximise(*self._data(response), points, max_steps=0, modes=modes).gradients
-        hessian = (gradients[1:] - gradients[0]) / step
+
+        def gradients_at(points: Floats) -> Floats:
+            return self.likelihood.maximise(*self._data(response), points, max_steps=0, modes=modes).gradients
+
+        hessian = forward_differences(gradients_at, centre)
         p = self.inputs.mean.size
         information = hessian[:p, :p] if sd == 0 else without_flat_directions(hessian, p)
-        return covariance_from((information + information.T) / 2, self.inputs, response.weights, solution)
+        return covariance_from(symmetric(information), self.inputs, response.weights, solution)
 
     def batch_fitter(self, y: Floats, solution: Solution) -> BatchFitter:
         return _InterceptBatches(self, y, solution)

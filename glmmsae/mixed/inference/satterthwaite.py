@@ -10,6 +10,11 @@ from glmmsae.engines.general.linear import LinearLikelihood
 from glmmsae.engines.parameters import ParameterLayout, Parameters, TermCoordinates
 from glmmsae.errors import InputError
 from glmmsae.mixed.model import MixedModel
+from glmmsae.numerics.blocks import Blocks
+from glmmsae.numerics.differences import (
+    central_differences,
+    symmetric,
+)
 from glmmsae.runtime.arrays import Floats
 
 _STEP = 1e-4
@@ -38,23 +43,21 @@ class Satterthwaite:
         )
         blocks = ParameterLayout(n_beta=0, covariances=covariances, has_dispersion=True)  # beta is profiled out
         no_beta = np.zeros(0)
+        outputs = Blocks({"gradient": blocks.size, "covariance": self.covariance.size})
 
-        def gradient_and_covariance(x: Floats) -> tuple[Floats, Floats]:
+        def gradient_and_covariance(x: Floats) -> Floats:
             point = blocks.unpack(x)
             found = likelihood.evaluate(None, coordinates.factors(point.terms), np.exp(point.dispersion))
             assert found is not None and found.covariance is not None
             by_thetas = coordinates.slopes(point.terms, found.by_factors)
             slopes = Parameters(beta=no_beta, terms=by_thetas, dispersion=found.by_log_dispersion)
-            return blocks.pack(slopes), found.covariance
+            return outputs.pack({"gradient": blocks.pack(slopes), "covariance": found.covariance.ravel()})
 
         thetas = coordinates.thetas(solution.factors)
         x = blocks.pack(Parameters(beta=no_beta, terms=thetas, dispersion=np.log(solution.dispersion)))
-        pairs = [
-            (gradient_and_covariance(x + step), gradient_and_covariance(x - step)) for step in _STEP * np.eye(len(x))
-        ]
-        hessian = np.array([above[0] - below[0] for above, below in pairs]) / (2 * _STEP)
-        self.slopes = np.array([above[1] - below[1] for above, below in pairs]) / (2 * _STEP)
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        derivatives = central_differences(gradient_and_covariance, x, np.full(len(x), _STEP))
+        self.slopes = outputs.part(derivatives, "covariance").reshape(len(x), *self.covariance.shape)
+        values, vectors = np.linalg.eigh(symmetric(outputs.part(derivatives, "gradient")))
         self.spread = 2 * (vectors[:, values > 1e-5] / values[values > 1e-5]) @ vectors[:, values > 1e-5].T
 
     def single(self, contrast: Floats) -> float:
