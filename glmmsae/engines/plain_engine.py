@@ -17,7 +17,7 @@ from glmmsae.numerics.optimise import minimise
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.muting import muted_library
 
-_DISPERSION_RANGE = (-20, np.log(1e7))  # of its logarithm, in a search
+_DISPERSION_REACH = 20.0  # how far a search for its logarithm goes: a factor of 5e8
 _DISPERSION_STEP = 1e-3  # in its logarithm: wide enough for a second difference
 
 
@@ -137,6 +137,15 @@ class PlainEngine(Engine):
         on_dispersion = (2 * middle - above - below) / _DISPERSION_STEP**2
         return information - np.outer(coupling, coupling) / on_dispersion if on_dispersion > 0 else information
 
+    def _log_dispersion_range(self, response: Response) -> tuple[float, float]:
+        """A scale may have units, as the inverse Gaussian's does, so its range lies around an estimate by moments."""
+        meaning = self.inputs.family.dispersion
+        assert meaning is not None
+        if not meaning.is_scale:
+            return -_DISPERSION_REACH, meaning.largest_log
+        _, rough, _ = first_guess(self.inputs, response)
+        return np.log(rough) - _DISPERSION_REACH, np.log(rough) + _DISPERSION_REACH
+
     def _best_dispersion(self, response: Response, beta: Floats) -> float:
         inputs = self.inputs
         if inputs.family.has_normal_errors:
@@ -146,7 +155,7 @@ class PlainEngine(Engine):
             return float(squares / (len(response.y) - len(beta) * (inputs.method == "reml")))
         found = optimize.minimize_scalar(
             lambda log_value: -self.loglik(response, beta, np.exp(log_value))[0],
-            bounds=_DISPERSION_RANGE,
+            bounds=self._log_dispersion_range(response),
             method="bounded",
             options={"xatol": 1e-9},
         )
