@@ -127,6 +127,14 @@ def test_without_random_terms_it_is_statsmodels_beta_regression(sample):
     assert_allclose(by_design.cov_params(), expected, rtol=1e-4)
 
 
+def test_its_weights_are_frequencies(sample):
+    counted = sample.assign(times=1 + np.arange(len(sample)) % 3)
+    repeated = counted.loc[counted.index.repeat(counted["times"])]
+    by_weights = gs.fit("y ~ x + (1|area)", counted, "proportion", weights="times")
+    by_rows = gs.fit("y ~ x + (1|area)", repeated, "proportion")
+    assert_allclose([*by_weights.model.estimates, by_weights.llf], [*by_rows.model.estimates, by_rows.llf], rtol=1e-5)
+
+
 def test_its_small_area_estimates_are_the_posterior_means(sample, census):
     model = gs.fit("y ~ x + (1|area)", sample, "proportion")
     table = gs.small_area(model, gs.Census(census, finite=False), replicates=40, n_jobs=1).table
