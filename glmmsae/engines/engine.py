@@ -9,6 +9,12 @@ from glmmsae.engines.parameters import Parameters
 from glmmsae.engines.response import Response
 from glmmsae.runtime.arrays import Bools, Floats, Ints
 
+NO_RESIDUAL_VARIATION = (
+    "The model reproduces the response exactly, so the residual variance is zero. "
+    "Look for a covariate computed from the response, or a response that is constant within groups."
+)
+ROUNDING_SQUARES = 1e-26  # a residual sum of squares below this share of the response's own is only rounding
+
 
 @dataclass(frozen=True, kw_only=True)
 class Fits:

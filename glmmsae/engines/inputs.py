@@ -13,7 +13,9 @@ from glmmsae.engines.parameters import ParameterLayout, Parameters, TermCoordina
 from glmmsae.families.family import Family
 from glmmsae.runtime.arrays import Floats, Ints
 
-NEW_LEVEL, MISSING_LEVEL = -1, -2  # in place of a level's code, in rows that are predicted
+# In place of a level's code, in rows that are predicted.
+NEW_LEVEL = -1
+MISSING_LEVEL = -2
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Effects:
     """One random term. A row gets z'b from it, where b is the effects of the row's level. Levels are independent."""
 
     codes: Ints  # each row's level
-    n_levels: int
+    n_levels: int  # some may have no rows
     Z: Floats  # (rows, width)
     structure: Callable[[int], Covariance] = free_covariance  # from the width to the covariance of a level's effects
 
@@ -69,12 +71,14 @@ class Effects:
 
 @dataclass(frozen=True)
 class Solution:
-    beta: Floats
+    """One fit."""
+
+    beta: Floats  # (p,), on the scale of X
     factors: tuple[Floats, ...]  # each term's covariance is F F', times the residual variance in a linear model
-    dispersion: float
-    loglik: float
+    dispersion: float  # the family's; 1 where it has none
+    loglik: float  # with every constant; under REML, the restricted one
     effects: tuple[Floats, ...]  # conditional modes, levels by width
-    converged: bool
+    converged: bool  # whether the search ended at a peak
     covariance: Floats | None = None  # of beta, where the fit gives it at no cost
 
     def scaled_factors(self, family: Family) -> list[Floats]:
@@ -89,7 +93,7 @@ class Inputs:
 
     mean: LinearPredictor  # of the mean, through the link
     terms: tuple[Effects, ...]  # the random terms that are added to it
-    family: Family
+    family: Family  # with its link
     method: str  # "reml", "ml" or "adjusted"
     nagq: int  # quadrature nodes: 1 is Laplace's approximation, and 0 lme4's faster one
 
@@ -122,6 +126,7 @@ class Inputs:
         return replace(self, mean=self.mean.take(rows), terms=terms)
 
     def conditional_predictor(self, solution: Solution) -> Floats:
+        """X beta + offset + Z b at the effects' modes: (rows,)."""
         eta = self.mean(solution.beta)
         for term, effects in zip(self.terms, solution.effects, strict=True):
             for column, values in zip(term.Z.T, effects.T, strict=True):

@@ -23,7 +23,7 @@ from glmmsae.families.inverse_gaussian import InverseGaussian, inverse_gaussian_
 from glmmsae.families.links import LARGEST_EXPONENT, LOG, LOGIT, inverse_link, link_terms
 from glmmsae.families.negative_binomial import NegativeBinomial, negative_binomial_terms
 from glmmsae.families.poisson import Poisson, poisson_terms
-from glmmsae.families.terms import UnitTerms
+from glmmsae.families.terms import RowTerms, UnitTerms
 from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.jit import assign, exp_in_place, helper, kernel, vector_log
 
@@ -87,9 +87,7 @@ def canonical_form(family: int, link: int) -> int:
 
 
 @helper
-def row_terms(
-    family: int, link: int, y: float, weight: float, eta: float, dispersion: float
-) -> tuple[float, float, float, float, float]:
+def row_terms(family: int, link: int, y: float, weight: float, eta: float, dispersion: float) -> RowTerms:
     """The five terms of one row of an exponential family. Primes are derivatives in eta.
 
     With the gain g = mu' / V(mu), the score is (y - mu) g. The expected information is mu' g, and the observed one is
@@ -102,7 +100,7 @@ def row_terms(
     mean, rest, slope, curve = link_terms(link, eta)
     unit = unit_terms(family, link, y, eta, mean, rest, dispersion)
     if not unit.is_valid:
-        return -np.inf, 0.0, 0.0, 0.0, 0.0
+        return RowTerms(-np.inf, 0.0, 0.0, 0.0, 0.0)
     gain = slope / unit.variance
     gain_slope = curve / unit.variance - gain * gain * unit.variance_slope
     observed = slope * gain - unit.residual * gain_slope
@@ -112,12 +110,12 @@ def row_terms(
         exponent = 2.0 * curve * mean / (slope * slope) - (unit.variance_power + 1.0)
         information = observed
         information_slope += gain_slope * slope * (1.0 - unit.residual * exponent / mean)
-    return (
-        weight * unit.loglik,
-        weight * unit.residual * gain,
-        weight * observed,
-        weight * information,
-        weight * information_slope,
+    return RowTerms(
+        loglik=weight * unit.loglik,
+        score=weight * unit.residual * gain,
+        observed=weight * observed,
+        weight=weight * information,
+        weight_slope=weight * information_slope,
     )
 
 

@@ -1,4 +1,4 @@
-"""The two forms in which a family gives the log density of one unit: compiled, or in numpy."""
+"""The two forms in which a family gives the log density of one unit, compiled or in numpy, and a row's own terms."""
 
 from typing import NamedTuple
 
@@ -26,3 +26,13 @@ class DensityTerms(NamedTuple):
     first: Floats
     second: Floats
     third: Floats
+
+
+class RowTerms(NamedTuple):
+    """The five terms of one row that `row_terms` defines. Derivatives are in the linear predictor."""
+
+    loglik: float  # the part of the log density that has the mean
+    score: float  # its first derivative
+    observed: float  # minus its second derivative
+    weight: float  # the information that Laplace's approximation uses
+    weight_slope: float  # that weight's derivative

@@ -25,13 +25,23 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 
+# A float is a sign, an exponent with a bias added, and a mantissa.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD  # sqrt(1 / 2)
+_LOG_2 = 0.6931471805599453
+_INVERSE_LOG_2 = 1.4426950408889634
+_LARGEST_EXPONENT = 700.0  # exp overflows a little further on
+
 
 @cache
 def compiled_source_stamp() -> str:
     """A digest of every file that holds compiled code."""
-    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
     for file in sorted(package.rglob("*.py")):
-        if b"runtime.jit import" in (source := file.read_bytes()):  # which this file holds too
+        source = file.read_bytes()
+        if b"runtime.jit import" in source:  # which this file holds too
             digest.update(source)
     return digest.hexdigest()
 
@@ -83,40 +93,55 @@ def add_four(typing_context: Any, target: Any, place: Any, a: Any, b: Any, c: An
     """target[place : place + 4] += (a, b, c, d), as one vector operation, which LLVM does not find by itself."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.VectorType(ir.DoubleType(), 4)
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        pointer, terms = builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer()), ir.Constant(kind, None)
-        for lane, value in enumerate(arguments[2:]):
+        array, index, *values = arguments
+        kind = ir.VectorType(ir.DoubleType(), len(values))
+        data = context.make_array(target)(context, builder, array).data
+        pointer = builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+        terms = ir.Constant(kind, None)
+        for lane, value in enumerate(values):
             terms = builder.insert_element(terms, value, ir.IntType(32)(lane))
-        builder.store(builder.fadd(builder.load(pointer, align=8), terms), pointer, align=8)
+        # The array is aligned for one float, and not for four.
+        sums = builder.fadd(builder.load(pointer, align=8), terms)
+        builder.store(sums, pointer, align=8)
 
     return numba.void(target, numba.int64, *[numba.float64] * 4), generate
 
 
 @helper
 def vector_log(value: float) -> float:
-    """log of a positive, finite value to about 1e-16 absolute. Unlike libm's log, a loop of these vectorises."""
+    """log of a positive, finite value to about 1e-16 absolute. Unlike libm's log, a loop of these vectorises.
+
+    The value is 2^power m, with m between sqrt(1 / 2) and sqrt(2). With s = (m - 1) / (m + 1), which is below 0.18 in
+    size, log m = 2 (s + s^3 / 3 + s^5 / 5 + ...).
+    """
     bits = _bits_of_float(value)
-    power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa between sqrt(1/2) and sqrt(2)
-    mantissa = _float_from_bits(bits - (power << 52))
+    power = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = _float_from_bits(bits - (power << _MANTISSA_BITS))
     s = (mantissa - 1.0) / (mantissa + 1.0)
     q = s * s
     series = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q * (1 / 19))))
     series = 1.0 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * series))))
-    return 2.0 * s * series + np.int32(power) * 0.6931471805599453
+    return 2.0 * s * series + np.int32(power) * _LOG_2
 
 
 @helper
 def exp_in_place(values: Floats) -> None:
-    """exp to about 1e-14, saturating at +-700. Unlike libm's exp, this loop vectorises."""
+    """exp to about 1e-14, saturating at +-700. Unlike libm's exp, this loop vectorises.
+
+    exp(x) = 2^power exp(r), where the rest r is below log(2) / 2 in size and takes Taylor's series to r^12.
+    """
     for j in range(len(values)):
-        x = min(max(values[j], -700.0), 700.0)
-        power = np.floor(x * 1.4426950408889634 + 0.5)
-        r = x - power * 0.6931471805599453
+        x = min(max(values[j], -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+        power = np.floor(x * _INVERSE_LOG_2 + 0.5)
+        r = x - power * _LOG_2
         series = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
         series = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * series)))
         series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * series))))
-        values[j] = series * _float_from_bits((np.int64(np.int32(power)) + 1023) << 52)
+        exponent = np.int64(np.int32(power)) + _EXPONENT_BIAS  # only the conversion to 32 bits vectorises
+        values[j] = series * _float_from_bits(exponent << _MANTISSA_BITS)
+
+
+# Loops in place of numpy's array operations, which would allocate. Each runs over the length of its first argument.
 
 
 @helper
@@ -162,6 +187,7 @@ def cholesky(matrix: Floats, size: int) -> bool:
 
 @helper
 def cholesky_solve(factor: Floats, vector: Floats) -> None:
+    """Overwrites v with (L L')^-1 v, for the leading block L that `cholesky` has left in `factor`."""
     size = len(vector)
     for i in range(size):
         vector[i] = (vector[i] - dot(factor[i, :i], vector[:i])) / factor[i, i]
@@ -179,11 +205,15 @@ class _CompileNotice(event.Listener):
     def on_start(self, compile_event: Any) -> None:
         dispatcher = compile_event.data["dispatcher"]
         module = dispatcher.py_func.__module__ or ""
-        if module.startswith("glmmsae") and dispatcher.targetoptions.get("nogil") and module not in self.announced:
-            self.announced.add(module)
-            part = module.rpartition(".")[2].replace("_", " ")
-            note = " Each part takes up to about 15 seconds, on its first use after an install or upgrade."
-            print(f"glmmsae: compiling {part}.{note * (len(self.announced) == 1)}", file=sys.stderr, flush=True)
+        is_our_kernel = module.startswith("glmmsae") and dispatcher.targetoptions.get("nogil")  # helpers lack that
+        if not is_our_kernel or module in self.announced:
+            return
+        _, _, file_name = module.rpartition(".")
+        notice = f"glmmsae: compiling {file_name.replace('_', ' ')}."
+        if not self.announced:
+            notice += " Each part takes up to about 15 seconds, on its first use after an install or upgrade."
+        self.announced.add(module)
+        print(notice, file=sys.stderr, flush=True)
 
     def on_end(self, compile_event: Any) -> None:
         pass

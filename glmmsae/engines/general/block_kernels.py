@@ -1,6 +1,8 @@
-"""Kernels on the matrix A = I + (Z L)' W (Z L), stored as sparse leading columns followed by a dense square.
+"""Kernels on the matrix A = I + Z'WZ, its Cholesky factor and its inverse, in the storage that `blocks` describes.
 
-`pointers` and `rows` describe the lower triangle of the sparse columns, diagonal first. Their pattern has no fill.
+The entries of sparse column j lie at pointers[j] up to pointers[j + 1], diagonal first, and `rows` has their rows. The
+dense square follows them, row by row. slots[cell] says where the lower triangle of a cell's z z' lies, row by row.
+
 Indices are cast to unsigned in the inner loops, which spares numba its check for negative ones.
 """
 
@@ -14,8 +16,9 @@ from glmmsae.runtime.jit import helper, kernel
 
 @helper
 def _locate(pointers: Ints, rows: Ints, row: int, column: int) -> int:
-    """An entry of a sparse column."""
-    low, high = pointers[column], pointers[column + 1] - 1
+    """Where an entry of a sparse column lies, by bisection. It must be on the pattern."""
+    low = pointers[column]
+    high = pointers[column + 1] - 1
     while low < high:
         middle = (low + high) >> 1
         if rows[middle] < row:
@@ -27,6 +30,7 @@ def _locate(pointers: Ints, rows: Ints, row: int, column: int) -> int:
 
 @helper
 def _first_dense(rows: Ints, low: int, high: int, n_sparse: int) -> int:
+    """The first of a column's entries whose row belongs to the dense square, or `high`."""
     while low < high and rows[low] < n_sparse:
         low += 1
     return low
@@ -44,48 +48,56 @@ def eliminate(
 ) -> float:
     """Forms A in `values`, factors its sparse columns and leaves their Schur complement in the dense square.
 
-    Returns the sparse columns' log-determinant, or NaN if A is not positive.
+    Column j becomes L_jj = sqrt(A_jj) and L_aj = A_aj / L_jj, and takes L_aj L_bj off each later A_ab. Returns the
+    sparse columns' part of log det A, or NaN if A is not positive.
     """
     n_sparse = len(pointers) - 1
+
+    # The identity
     for j in range(len(values)):
         values[j] = 0.0
     for j in range(n_sparse):
         values[pointers[j]] = 1.0
     for j in range(n_dense):
         values[len(rows) + j * (n_dense + 1)] = 1.0
+
+    # Each row's w z z'
     for j in range(len(weights)):
-        places, pair = slots[np.uint64(cells[j])], 0
+        places = slots[np.uint64(cells[j])]
+        pair = 0
         for a in range(Z.shape[1]):
             scaled = weights[j] * Z[j, a]
             for b in range(a + 1):
                 values[np.uint64(places[pair])] += scaled * Z[j, b]
                 pair += 1
+
+    # The elimination
     log_determinant = 0.0
     for j in range(n_sparse):
-        low, high = pointers[j], pointers[j + 1]
-        if not values[low] > 0.0:
+        diagonal = pointers[j]
+        end = pointers[j + 1]
+        if not values[diagonal] > 0.0:
             return math.nan
-        log_determinant += math.log(values[low])
-        values[low] = math.sqrt(values[low])
-        split = _first_dense(rows, low + 1, high, n_sparse)
-        for a in range(low + 1, high):
-            entry = values[a] = values[a] / values[low]
-            for b in range(low + 1, min(a + 1, split)):
+        log_determinant += math.log(values[diagonal])
+        values[diagonal] = math.sqrt(values[diagonal])
+        first_dense = _first_dense(rows, diagonal + 1, end, n_sparse)
+        for a in range(diagonal + 1, end):
+            entry = values[a] / values[diagonal]
+            values[a] = entry
+            for b in range(diagonal + 1, min(a + 1, first_dense)):
                 values[_locate(pointers, rows, rows[a], rows[b])] -= entry * values[b]
-            if a >= split:
-                target, places, column = (
-                    values[_row_start(rows, n_sparse, n_dense, rows[a]) :],
-                    rows[split : a + 1],
-                    values[split : a + 1],
-                )
+            if a >= first_dense:
+                dense_row = values[_row_start(rows, n_sparse, n_dense, rows[a]) :]
+                places = rows[first_dense : a + 1]
+                column = values[first_dense : a + 1]
                 for b in range(len(places)):
-                    target[np.uint64(places[b])] -= entry * column[b]
+                    dense_row[np.uint64(places[b])] -= entry * column[b]
     return log_determinant
 
 
 @kernel
 def substitute(pointers: Ints, rows: Ints, values: Floats, vectors: Floats, forward: bool) -> None:
-    """The sparse columns' part of a forward or backward substitution, in place on each row of `vectors`."""
+    """The sparse columns' part of a solve with L if `forward`, or else with L'. In place on each row of `vectors`."""
     n_sparse = len(pointers) - 1
     for r in range(len(vectors)):
         x = vectors[r]
@@ -104,38 +116,51 @@ def substitute(pointers: Ints, rows: Ints, values: Floats, vectors: Floats, forw
 
 @kernel
 def complete_inverse(pointers: Ints, rows: Ints, n_dense: int, values: Floats, inverse: Floats) -> None:
-    """Takahashi's recurrence: A's inverse on A's pattern, given the dense square of `inverse` and zeros elsewhere."""
+    """Takahashi's recurrence: S = A^-1 on A's pattern, given the dense square of `inverse` and zeros elsewhere.
+
+    S L is upper triangular, with the diagonal 1 / L_jj. So from the last column back, with sums over b > j,
+
+        S_aj = -sum(S_ab L_bj) / L_jj for a > j,    S_jj = (1 / L_jj - sum(S_bj L_bj)) / L_jj.
+
+    Only the lower triangle is kept, so each S_ab that is read goes into the sums of both a and b.
+    """
     n_sparse = len(pointers) - 1
     for j in range(n_sparse - 1, -1, -1):
-        low, high = pointers[j], pointers[j + 1]
-        split = _first_dense(rows, low + 1, high, n_sparse)
-        for a in range(low + 1, high):
-            own = 0.0
-            for b in range(low + 1, min(a + 1, split)):
+        diagonal = pointers[j]
+        end = pointers[j + 1]
+        first_dense = _first_dense(rows, diagonal + 1, end, n_sparse)
+        for a in range(diagonal + 1, end):
+            own_sum = 0.0
+            for b in range(diagonal + 1, min(a + 1, first_dense)):
                 entry = inverse[_locate(pointers, rows, rows[a], rows[b])]
-                own += entry * values[b]
-                inverse[b] += entry * values[a] * (b < a)
-            if a >= split:
-                source, scale = inverse[_row_start(rows, n_sparse, n_dense, rows[a]) :], values[a]
-                places, column, sums = rows[split:a], values[split:a], inverse[split:a]
-                own += source[rows[a]] * scale
+                own_sum += entry * values[b]
+                if b < a:
+                    inverse[b] += entry * values[a]
+            if a >= first_dense:
+                dense_row = inverse[_row_start(rows, n_sparse, n_dense, rows[a]) :]
+                own_value = values[a]
+                places = rows[first_dense:a]
+                column = values[first_dense:a]
+                other_sums = inverse[first_dense:a]
+                own_sum += dense_row[rows[a]] * own_value
                 for b in range(len(places)):
-                    entry = source[np.uint64(places[b])]
-                    own += entry * column[b]
-                    sums[b] += entry * scale
-            inverse[a] += own
-        rest = 1.0 / values[low]
-        for a in range(low + 1, high):
-            inverse[a] /= -values[low]
+                    entry = dense_row[np.uint64(places[b])]
+                    own_sum += entry * column[b]
+                    other_sums[b] += entry * own_value
+            inverse[a] += own_sum
+        rest = 1.0 / values[diagonal]
+        for a in range(diagonal + 1, end):
+            inverse[a] /= -values[diagonal]
             rest -= values[a] * inverse[a]
-        inverse[low] = rest / values[low]
+        inverse[diagonal] = rest / values[diagonal]
 
 
 @kernel
 def multiply_blocks(Z: Floats, cells: Ints, slots: Ints, matrix: Floats, out: Floats) -> None:
     """Adds to each row of `out` the row of Z times the block of a symmetric matrix that the row touches."""
     for j in range(len(Z)):
-        places, pair = slots[np.uint64(cells[j])], 0
+        places = slots[np.uint64(cells[j])]
+        pair = 0
         for a in range(Z.shape[1]):
             for b in range(a + 1):
                 entry = matrix[np.uint64(places[pair])]

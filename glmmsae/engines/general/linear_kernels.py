@@ -1,7 +1,7 @@
-"""The two halves of a linear mixed model's deviance, before and after the solve with I + (Z L)' (Z L).
+"""The two halves of a linear mixed model's deviance, before and after the solve with A. `linear` has the notation.
 
-`L` holds every term's covariance factor on its diagonal. Effect e has the column places[e, 0] of it, within a block of
-places[e, 2] columns that starts places[e, 1] before. In `cross`, the last of the p + 1 columns is the response.
+`L` is (width, width), with every term's covariance factor on its diagonal. A level's effects lie side by side in a
+vector of effects, and `places` says which part of L acts on each.
 """
 
 import math
@@ -9,27 +9,42 @@ import math
 from glmmsae.runtime.arrays import Floats, Ints
 from glmmsae.runtime.jit import add_multiple, cholesky, dot, fill, helper, kernel
 
+# The columns of `places`, which has a row for each effect.
+COLUMN = 0  # the effect's row and column of L
+RANK = 1  # how many of its level's effects come before it
+WIDTH = 2  # how many effects its level has
+N_PLACES = 3
+
 
 @helper
-def _scale(places: Ints, L: Floats, transposed: bool, vector: Floats, out: Floats) -> None:
+def _times_factor(places: Ints, L: Floats, transposed: bool, vector: Floats, out: Floats) -> None:
+    """Multiplies each level's effects by its term's factor, or by that factor's transpose."""
     for e in range(len(places)):
-        column, before, total = places[e, 0], places[e, 1], 0.0
-        for k in range(-before, places[e, 2] - before):
-            total += (L[column + k, column] if transposed else L[column, column + k]) * vector[e + k]
+        column = places[e, COLUMN]
+        rank = places[e, RANK]
+        total = 0.0
+        for k in range(-rank, places[e, WIDTH] - rank):
+            entry = L[column + k, column] if transposed else L[column, column + k]
+            total += entry * vector[e + k]
         out[e] = total
 
 
 @kernel
 def project(places: Ints, L: Floats, design_cross: Floats, projected: Floats) -> None:
+    """From C'W Z to C'W Z L. Both are (p + 1, effects)."""
     for c in range(len(design_cross)):
-        _scale(places, L, True, design_cross[c], projected[c])
+        _times_factor(places, L, True, design_cross[c], projected[c])
 
 
 @kernel
 def profile(schur: Floats, free_beta: bool, directions: Floats) -> tuple[float, float]:
-    """Returns the residual sum of squares (NaN if undefined) and log det X'V^-1 X. The first p rows of `directions`
-    become that matrix's inverse root, and the last one (-beta, 1), unless it is given. `schur` is overwritten."""
-    p, log_determinant = len(schur) - 1, 0.0
+    """Returns the residual sum of squares c'S c (NaN if undefined) and log det X'V^-1 X. `schur` is overwritten.
+
+    The first p rows of `directions` become R, the inverse of the Cholesky factor of X'V^-1 X. Its last row is c. With
+    `free_beta` that comes in as (0, 1) and leaves as (-beta, 1): with e = R X'V^-1 y, beta is R'e, and explains e'e.
+    """
+    p = len(schur) - 1
+    log_determinant = 0.0
     residual = 0.0
     for i in range(p + 1):
         residual += directions[p, i] * dot(schur[i], directions[p])
@@ -61,10 +76,13 @@ def quadratic_gradient(
     effects: Floats,
     gradient: Floats,
 ) -> None:
-    """Adds half of the slope in L of the directions' quadratic forms in the Schur complement. `unexplained` comes in
-    as the directions times Z'[X y]. `effects` is left with the last direction's."""
+    """Adds -Z'W (C d - Z L u) u' to `gradient` for each direction d, which is half the slope in L of d'S d.
+
+    `spherical` holds each direction's u, and `unexplained` comes in as its Z'W C d. Both are (directions, effects).
+    `Z` and `index` are of the compressed rows. `effects` is left with the last direction's L u.
+    """
     for d in range(len(spherical)):
-        _scale(places, L, False, spherical[d], effects)
+        _times_factor(places, L, False, spherical[d], effects)
         rest = unexplained[d]
         for j in range(len(Z)):
             fitted = 0.0
@@ -73,6 +91,7 @@ def quadratic_gradient(
             for a in range(Z.shape[1]):
                 rest[index[j, a]] -= Z[j, a] * fitted
         for e in range(len(places)):
-            column, before = places[e, 0], places[e, 1]
-            for k in range(-before, places[e, 2] - before):
+            column = places[e, COLUMN]
+            rank = places[e, RANK]
+            for k in range(-rank, places[e, WIDTH] - rank):
                 gradient[column, column + k] -= rest[e] * spherical[d, e + k]

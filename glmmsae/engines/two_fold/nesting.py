@@ -21,30 +21,42 @@ def nesting(inputs: Inputs) -> Ints | None:
 class Nest:
     """With one intercept, each area is one cluster and has no variance of its own."""
 
-    order: Ints  # of the rows
-    clusters: Ints  # the inner term's levels, in sorted order
-    row_starts: Ints  # of each cluster
-    cluster_starts: Ints  # of each area
+    order: Ints  # (rows,): sorts them by area, and by cluster within an area
+    clusters: Ints  # (clusters,): the inner term's levels, in that order
+    row_starts: Ints  # (clusters + 1,): where each cluster's rows begin
+    cluster_starts: Ints  # (areas + 1,): where each area's clusters begin
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.clusters)
+
+    @property
+    def n_areas(self) -> int:
+        return len(self.cluster_starts) - 1
 
     @property
     def areas(self) -> Ints:
         """Of each cluster."""
-        return np.repeat(np.arange(len(self.cluster_starts) - 1), np.diff(self.cluster_starts))
+        return np.repeat(np.arange(self.n_areas), np.diff(self.cluster_starts))
 
     def by_level(self, by_cluster: Floats) -> Floats:
+        """From the nest's order of clusters to the inner term's."""
         return by_cluster[np.argsort(self.clusters)]
 
 
 def nest_of(inputs: Inputs) -> Nest | None:
+    """None for any other random terms."""
     parents = np.arange(inputs.terms[0].n_levels) if inputs.is_random_intercept else nesting(inputs)
     if parents is None:
         return None
+    inner = inputs.terms[0]
+    outer = inputs.terms[-1]  # the same term, if there is only one
     clusters = np.argsort(parents, kind="stable")
-    ranks = np.argsort(clusters)[inputs.terms[0].codes]
+    ranks = np.argsort(clusters)[inner.codes]  # of each row's cluster
     order = sort_order(ranks, len(clusters))
     return Nest(
         order=order,
         clusters=clusters,
         row_starts=block_starts(ranks[order], len(clusters)),
-        cluster_starts=block_starts(parents[clusters], inputs.terms[-1].n_levels),
+        cluster_starts=block_starts(parents[clusters], outer.n_levels),
     )
