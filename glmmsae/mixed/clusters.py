@@ -17,37 +17,52 @@ def _codes(design: Design, name: str) -> Ints:
 
 
 def _spans(codes: Ints, others: Ints) -> Ints:
-    """How many levels of the other factor each level meets."""
-    width = others.max() + 2
-    return np.unique(np.unique(codes * width + others + 1) // width, return_counts=True)[1]
+    """How many levels of the other factor each level meets. The other's code may be -1, for a missing label."""
+    others = others + 1
+    width = others.max() + 1
+    pairs = np.unique(codes * width + others)
+    _, counts = np.unique(pairs // width, return_counts=True)
+    return counts
 
 
 def cluster_term(design: Design, survey: SurveyDesign | None) -> RandomTerm | None:
     """The finest term whose grouping names the declared cluster."""
-    cluster = survey and survey.cluster
-    return next((term for term in design.terms if cluster and Name(cluster) in term.bar.grouping), None)
+    if survey is None or not survey.cluster:
+        return None
+    return next((term for term in design.terms if Name(survey.cluster) in term.bar.grouping), None)
 
 
 def missing_cluster_bar(design: Design, survey: SurveyDesign, clusters: Ints, single_units: bool) -> str | None:
     """The term to add, or None if the formula has it, or the data could not tell it from the units' own variation."""
     assert survey.cluster is not None
-    count, names = len(np.unique(clusters)), [survey.cluster]
-    intercepts = [term for term in design.terms if term.bar.effects.intercept]
-    same = [
-        term for term in intercepts if len(term.factor.labels) == count == _spans(clusters, term.factor.codes).sum()
-    ]
-    if same or any(Name(survey.cluster) in term.bar.grouping for term in intercepts):
+    n_clusters = len(np.unique(clusters))
+    if any(_is_intercept_of_clusters(term, survey.cluster, clusters, n_clusters) for term in design.terms):
         return None
-    if count < 2 or (single_units and count == len(clusters)):
+    if n_clusters < 2 or (single_units and n_clusters == len(clusters)):
         return None
-    if survey.strata is not None and count > len(np.unique(_codes(design, survey.cluster))):
-        names.append(survey.strata)
-    widest = design.terms[0] if design.terms else None
-    if widest and count < len(widest.factor.labels) and np.median(_spans(clusters, widest.factor.codes)) > 1:
+    grouping = [quote_name(survey.cluster)]
+    if survey.strata is not None and n_clusters > len(np.unique(_codes(design, survey.cluster))):
+        grouping.append(quote_name(survey.strata))  # the labels repeat across strata
+    finest = design.terms[0] if design.terms else None
+    if finest is not None and _are_numbered_within(finest, clusters, n_clusters):
         warn(
-            f"Each label of {survey.cluster!r} occurs in several levels of {widest.name!r}, so the clusters are taken "
+            f"Each label of {survey.cluster!r} occurs in several levels of {finest.name!r}, so the clusters are taken "
             "as numbered within those. Give every cluster its own label for the design's standard errors to be right.",
             DataWarning,
         )
-        return f"(1|{':'.join([*map(quote_name, names), term_label(widest.bar.grouping)])})"
-    return f"(1|{':'.join(map(quote_name, names))})"
+        grouping.append(term_label(finest.bar.grouping))
+    return f"(1|{':'.join(grouping)})"
+
+
+def _is_intercept_of_clusters(term: RandomTerm, name: str, clusters: Ints, n_clusters: int) -> bool:
+    """Whether the term has an intercept, and either names the clusters or has the same groups of rows."""
+    if not term.bar.effects.intercept:
+        return False
+    if Name(name) in term.bar.grouping:
+        return True
+    return len(term.factor.labels) == n_clusters and bool((_spans(clusters, term.factor.codes) == 1).all())
+
+
+def _are_numbered_within(term: RandomTerm, clusters: Ints, n_clusters: int) -> bool:
+    """Whether the labels look like 1, 2, 3 in each area: they are fewer than the areas, and most occur in several."""
+    return n_clusters < len(term.factor.labels) and bool(np.median(_spans(clusters, term.factor.codes)) > 1)

@@ -14,6 +14,8 @@ from glmmsae.mixed.solving import fitted, note_r_options, specify
 from glmmsae.survey.design import SurveyDesign
 from glmmsae.transforms import Transform
 
+_ROWS_NAMED = 5  # in a message
+
 
 def fit(
     formula: str,
@@ -85,11 +87,10 @@ def fit(
     def bind() -> MixedModel:
         with muted(DroppedRowsWarning) if na_action == "na.fail" else nullcontext():
             model = MixedModel(specification, as_frame(data))
-        if na_action == "na.fail" and len(rows := model.design.incomplete):
-            raise InputError(
-                "na_action='na.fail', and there are missing values in row(s) "
-                f"{listing(model.design.frame.index[rows], 5)}."
-            )
+        incomplete = model.design.incomplete
+        if na_action == "na.fail" and len(incomplete):
+            rows = listing(model.design.frame.index[incomplete], _ROWS_NAMED)
+            raise InputError(f"na_action='na.fail', and there are missing values in row(s) {rows}.")
         return model
 
     return MixedResults(fitted(bind))

@@ -32,32 +32,32 @@ from glmmsae.mixed.checks import check_structure, check_transform_domain
 from glmmsae.mixed.clusters import missing_cluster_bar
 from glmmsae.mixed.response import read_response, refuse_constant
 from glmmsae.mixed.sandwich import sandwich
-from glmmsae.numerics.differences import (
-    central_differences,
-    symmetric,
-)
+from glmmsae.numerics.differences import central_differences, symmetric
 from glmmsae.runtime.arrays import Floats
 from glmmsae.storage import stored
 from glmmsae.survey.design import Sampling, SurveyDesign, read_sampling, read_weights
 from glmmsae.transforms import BoxCox, Transform, filled_in, has_unknown
 
 _DISPERSION_STEP = 1e-5  # relative, for a central difference
+_HESSIAN_STEP = 1e-4  # in a coefficient's standard errors, or relative to another parameter
+_LEAST_SIZE = 1e-2  # a parameter nearer to zero takes the step of one this large
+_EQUAL_WEIGHTS = 1e-12  # survey weights whose relative range is below this differ by rounding alone
 
 
 @dataclass(frozen=True)
 class Specification:
     """The arguments of `fit`, checked."""
 
-    formula: str
-    family: Family
-    method: str
-    nagq: int
-    weights: Any = None
-    offset: Any = None
-    subset: Any = None
-    contrasts: Mapping[str, Any] | None = None
-    transform: Transform | None = None
-    design: SurveyDesign | None = None
+    formula: str  # as it was given
+    family: Family  # with its link
+    method: str  # "reml", "ml" or "adjusted"
+    nagq: int  # quadrature nodes; 1 in a linear model
+    weights: Any = None  # trials or precisions: a column's name, an expression or an array
+    offset: Any = None  # in the same forms
+    subset: Any = None  # a condition as text, or a flag for each row
+    contrasts: Mapping[str, Any] | None = None  # by factor
+    transform: Transform | None = None  # of the response; its power or shift may be still unknown
+    design: SurveyDesign | None = None  # how the sample was drawn
 
 
 class Absent:
@@ -76,45 +76,48 @@ class MixedModel(LikelihoodModel):
     """`loglike`, `score` and `hessian` take the fixed effects, with the other parameters held at their estimates,
     or the full vector: fixed effects, theta, then the dispersion if the family has one."""
 
-    solution: Solution
-    transform: Transform | None
-    messages: tuple[str, ...] = ()
+    design: Design  # the formula's arrays, with their names
+    inputs: Inputs  # the same, as the engines take them
+    observed: Response  # on the data's own scale
+    response: Response  # after the transform
+    solution: Solution  # under survey weights, with the weighted coefficients and effects
+    transform: Transform | None  # with any estimated power or shift filled in
+    response_replaced: bool  # whether the response came from `refit` or a simulation, and not from the data
+    messages: tuple[str, ...] = ()  # doubts about the solution
     warnings: tuple[str, ...] = ()  # all that were given while it was fitted
-    steps: pd.DataFrame | None = None
+    steps: pd.DataFrame | None = None  # the path of a stepwise search that chose it
     literal = True  # whether labels were taken literally, as they were in models stored in format 1
-    sampling: Sampling | None = None
+    sampling: Sampling | None = None  # the survey's design, for the rows that are used
     added_cluster: str | None = None  # the random term that a declared cluster was given
     weighted: WeightedFit | None = None  # None unless the design has unequal weights
     results_class: ClassVar[Callable[["MixedModel"], Any]]  # what statsmodels' `fit` returns; set where it is defined
 
     def __init__(self, specification: Specification, frame: pd.DataFrame) -> None:
         # statsmodels' own constructor would copy and inspect the data again, at more cost than a small fit.
-        self.specification = spec = specification
-        self.family, self.literal = spec.family, is_literal()
-        self.design = self._bound(spec.formula, frame)
+        self.specification = specification
+        self.family = specification.family
+        self.literal = is_literal()
+        self.design = self._bound(specification.formula, frame)
         self.observed = self.read(self.design.response)
-        if spec.design is not None:
-            self._take_design(spec.design)
+        self.response_replaced = False
+        if specification.design is not None:
+            self._take_design(specification.design)
+        self.inputs = _inputs_of(self.design, specification)
+        self._set_statsmodels_attributes()
+        check_structure(self.design, self.inputs, self.observed)
+        self.engine = engine_for(self.inputs, self.observed.weights)
+        survey_weights = None if self.sampling is None else self.sampling.weights
+        if survey_weights is not None and np.ptp(survey_weights) > _EQUAL_WEIGHTS * survey_weights.max():
+            self.weighted = WeightedFit(self.inputs, self.observed.weights, survey_weights)
+
+    def _set_statsmodels_attributes(self) -> None:
         design = self.design
-        terms = tuple(Effects(term.factor.codes, len(term.factor.labels), term.Z) for term in design.terms)
-        self.inputs = Inputs(
-            mean=LinearPredictor(X=design.X, offset=design.offset),
-            terms=terms,
-            family=spec.family,
-            method=spec.method,
-            nagq=spec.nagq,
-        )
-        self.exog, self.names = design.X, pd.Index(design.names, dtype=object)
+        self.exog = design.X
+        self.names = pd.Index(design.names, dtype=object)
         self.data = SimpleNamespace(
             xnames=design.names, param_names=design.names, cov_names=design.names, ynames=design.response_name
         )
         self.k_constant = int(design.formula.fixed.intercept)
-        self.response_replaced = False
-        check_structure(design, self.inputs, self.observed)
-        self.engine = engine_for(self.inputs, self.observed.weights)
-        weights = None if self.sampling is None else self.sampling.weights
-        if weights is not None and np.ptp(weights) > 1e-12 * weights.max():
-            self.weighted = WeightedFit(self.inputs, self.observed.weights, weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("model", state_of(self))
@@ -133,7 +136,9 @@ class MixedModel(LikelihoodModel):
         self.__dict__.update(vars(rebuilt))
 
     def _bound(self, formula: str, frame: pd.DataFrame) -> Design:
-        spec, usable = self.specification, None
+        """The formula's arrays, without the rows whose survey weight is zero."""
+        spec = self.specification
+        usable = None
         if spec.design is not None and spec.design.weights is not None:
             usable = read_weights(spec.design.weights, frame, "The design's weights") != 0
         return build_design(
@@ -147,6 +152,7 @@ class MixedModel(LikelihoodModel):
         )
 
     def _take_design(self, survey: SurveyDesign) -> None:
+        """Reads the survey's design, and gives its clusters a random intercept if they lack one."""
         design = self.design
         self.sampling = read_sampling(survey, design.frame, design.rows, self.units)
         if self.sampling.clusters is not None:
@@ -167,7 +173,8 @@ class MixedModel(LikelihoodModel):
         response = self.design.response
         if not isinstance(response, Factor) or self.response_replaced:
             return None
-        return f"{self.design.response_name} is {listing(response.labels[1:])}, not {listing(response.labels[:1])}"
+        failure, *successes = response.labels
+        return f"{self.design.response_name} is {listing(successes)}, not {listing([failure])}"
 
     @property
     def units(self) -> Floats:
@@ -175,12 +182,20 @@ class MixedModel(LikelihoodModel):
         return self.family.units(self.observed.weights)
 
     @property
-    def loglik(self) -> float:
+    def n_levels(self) -> dict[str, int]:
+        """Of each grouping factor."""
+        return {term.name: len(term.factor.labels) for term in self.design.terms}
+
+    def _require_likelihood(self) -> None:
         if self.weighted is not None:
             raise InputError(
                 "A fit with survey weights has no likelihood. Use Wald forms: anova(), drop1(), wald_test() or "
                 "confint()."
             )
+
+    @property
+    def loglik(self) -> float:
+        self._require_likelihood()
         return float(self.solution.loglik)
 
     def read(self, value: Value) -> Response:
@@ -189,51 +204,75 @@ class MixedModel(LikelihoodModel):
     def with_response(self, observed: Response) -> "MixedModel":
         """A copy that shares the design and the engine."""
         other = copy.copy(self)
-        other.observed, other.response_replaced = observed, True
+        other.observed = observed
+        other.response_replaced = True
         if self.weighted is not None and not np.array_equal(observed.weights, self.observed.weights):
             other.weighted = WeightedFit(self.inputs, observed.weights, self.weighted.weighting.relative)
         return other
 
     def on_scale(self, transform: Transform | None) -> Response:
+        """The observed response after this transform."""
         observed = self.observed
-        return (
-            observed
-            if transform is None
-            else response_of(transform.forward(observed.y), observed.weights, observed.trials, self.family)
-        )
+        if transform is None:
+            return observed
+        return response_of(transform.forward(observed.y), observed.weights, observed.trials, self.family)
 
     def solve(self, start: Solution | None = None) -> None:
         """Sets `transform` (with any power estimated), `response` (on the model's scale) and `solution`."""
         refuse_constant(self.observed, self.family, self.design.response_name)
-        transform = self.specification.transform
-        observed, weights, trials = self.observed.y, self.observed.weights, self.observed.trials
-        if transform is not None and getattr(transform, "shift", 0.0) is not None:
-            check_transform_domain(transform, observed, self.design)
-        if isinstance(transform, BoxCox) and has_unknown(transform):
-            require_intercept(self.spans_constant)
-
-            def loglik(y: Floats) -> Floats:
-                return np.array([self.engine.fit(response_of(y[0], weights, trials, self.family)).loglik])
-
-            transform = filled_in(transform, estimate_unknown(transform, observed[None], loglik)[0])
+        transform = self._estimated_transform()
         response = self.on_scale(transform)
         solution = self.engine.fit(response, start)
-        self.adopt(transform, solution if self.weighted is None else self.weighted.solution(response.y, solution))
+        if self.weighted is not None:
+            solution = self.weighted.solution(response.y, solution)
+        self.adopt(transform, solution)
+
+    def _estimated_transform(self) -> Transform | None:
+        """The given transform, with an unknown power or shift at its maximum of the profile likelihood."""
+        transform = self.specification.transform
+        if transform is None:
+            return None
+        observed = self.observed
+        if getattr(transform, "shift", 0.0) is not None:  # an estimated shift keeps the response in the domain
+            check_transform_domain(transform, observed.y, self.design)
+        if not (isinstance(transform, BoxCox) and has_unknown(transform)):
+            return transform
+        require_intercept(self.spans_constant)
+
+        def loglik(batch: Floats) -> Floats:
+            (y,) = batch
+            return np.array([self.engine.fit(response_of(y, observed.weights, observed.trials, self.family)).loglik])
+
+        (unknown,) = estimate_unknown(transform, observed.y[None], loglik)
+        return filled_in(transform, unknown)
 
     def adopt(self, transform: Transform | None, solution: Solution) -> None:
-        self.transform, self.solution, self.response = transform, solution, self.on_scale(transform)
+        """Takes these estimates as its own."""
+        self.transform = transform
+        self.solution = solution
+        self.response = self.on_scale(transform)
         self.endog = self.response.y
         self.__dict__.pop("covariance", None)
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of the coefficients."""
+        """Of the coefficients: the design's if there is one, or else the likelihood's."""
         if self.sampling is not None:
             return sandwich(self.inputs, self.response, self.solution, self.sampling)
         return self.engine.covariance(self.response, self.solution)
 
     @property
+    def standard_errors(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def fitted_means(self) -> Floats:
+        """Each row's mean at the effects' modes."""
+        return self.family.mean(self.inputs.conditional_predictor(self.solution))
+
+    @property
     def sigma(self) -> float:
+        """The root of the dispersion if that is a scale, or else 1."""
         return float(np.sqrt(self.solution.dispersion)) if self.family.has_scale else 1.0
 
     @property
@@ -242,14 +281,17 @@ class MixedModel(LikelihoodModel):
 
     @property
     def aic(self) -> float:
+        """-2 loglik + 2 k, for k parameters of every kind."""
         return -2 * self.loglik + 2 * len(self.estimates)
 
     @property
     def bic(self) -> float:
+        """-2 loglik + k log n. As in lme4, n is the number of rows."""
         return -2 * self.loglik + float(np.log(len(self.response.y))) * len(self.estimates)
 
     @property
     def spans_constant(self) -> bool:
+        """Whether the columns span a constant. Its regression on whitened columns has their means as slopes."""
         X = self.inputs.X @ self.inputs.basis
         return bool(np.allclose(X @ X.mean(axis=0), 1.0))
 
@@ -262,14 +304,21 @@ class MixedModel(LikelihoodModel):
         """The full parameter vector."""
         return self.inputs.likelihood_layout.pack(self.inputs.likelihood_parameters(self.solution))
 
-    def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
-        _ = self.loglik  # there is none under survey weights
+    def _as_vector(self, params: Any) -> Floats:
+        """A Series that is labelled by the coefficients is put in their order."""
         if isinstance(params, pd.Series) and set(params.index) == set(self.names):
             params = params[self.names]
-        params, full, p = np.asarray(params, dtype=np.float64), self.estimates, self.exog.shape[1]
-        if params.shape not in ((p,), full.shape):
+        return np.asarray(params, dtype=np.float64)
+
+    def _value_and_gradient(self, params: Any) -> tuple[float, Floats]:
+        """Of the log-likelihood, in as many parameters as are given."""
+        self._require_likelihood()
+        params = self._as_vector(params)
+        full = self.estimates
+        n_beta = self.inputs.mean.size
+        if params.shape not in ((n_beta,), full.shape):
             raise InputError(
-                f"params needs {p} fixed effects, or all {len(full)} parameters; got shape {params.shape}."
+                f"params needs {n_beta} fixed effects, or all {len(full)} parameters; got shape {params.shape}."
             )
         full[: len(params)] = params
         blocks = self.inputs.likelihood_layout
@@ -310,11 +359,10 @@ class MixedModel(LikelihoodModel):
 
     def hessian(self, params: Any) -> Floats:
         """Central differences of the exact score."""
-        named = isinstance(params, pd.Series) and set(params.index) == set(self.names)
-        params = np.asarray(params[self.names] if named else params, dtype=np.float64)
-        sizes = np.maximum(np.abs(params), 1e-2)
-        sizes[: self.exog.shape[1]] = np.sqrt(self.covariance.diagonal())
-        return symmetric(central_differences(self.score, params, 1e-4 * sizes))
+        params = self._as_vector(params)
+        sizes = np.maximum(np.abs(params), _LEAST_SIZE)
+        sizes[: self.inputs.mean.size] = self.standard_errors
+        return symmetric(central_differences(self.score, params, _HESSIAN_STEP * sizes))
 
     # statsmodels' base class has these only as stubs.
     information = predict = from_formula = Absent()
@@ -323,11 +371,25 @@ class MixedModel(LikelihoodModel):
         return MixedModel.results_class(self)
 
 
+def _inputs_of(design: Design, specification: Specification) -> Inputs:
+    terms = [Effects(codes=term.factor.codes, n_levels=len(term.factor.labels), Z=term.Z) for term in design.terms]
+    return Inputs(
+        mean=LinearPredictor(X=design.X, offset=design.offset),
+        terms=tuple(terms),
+        family=specification.family,
+        method=specification.method,
+        nagq=specification.nagq,
+    )
+
+
 def state_of(model: MixedModel) -> dict[str, Any]:
     """The stored form of a model: its call, data and estimates, free of this package's private classes."""
     call = {field.name: getattr(model.specification, field.name) for field in fields(Specification)}
+    call["family"] = model.family.stored()
+    if call["design"] is not None:
+        call["design"] = dict(vars(call["design"]))
     return {
-        "call": call | {"family": model.family.stored(), "design": call["design"] and dict(vars(call["design"]))},
+        "call": call,
         "data": model.design.frame,
         "response": asdict(model.observed) if model.response_replaced else None,
         "transform": model.transform,
@@ -340,15 +402,19 @@ def state_of(model: MixedModel) -> dict[str, Any]:
 
 
 def model_from(state: dict[str, Any]) -> MixedModel:
-    call, design = state["call"], state["call"].get("design")
-    specification = Specification(
-        **call | {"family": family_from(**call["family"]), "design": design and SurveyDesign(**design)}
-    )
+    """The inverse of `state_of`. The formula is bound to the data again, and nothing is fitted."""
+    call = dict(state["call"])
+    call["family"] = family_from(**call["family"])
+    if call.get("design") is not None:
+        call["design"] = SurveyDesign(**call["design"])
+    specification = Specification(**call)
     # The warnings were given when the model was fitted.
     with muted(GlmmsaeWarning), taken_literally(state.get("literal", True)):
         model = MixedModel(specification, state["data"])
     if state["response"] is not None:
         model = model.with_response(Response(**state["response"]))
     model.adopt(state["transform"], Solution(**state["solution"]))
-    model.messages, model.warnings, model.steps = state["messages"], state.get("warnings", ()), state.get("steps")
+    model.messages = state["messages"]
+    model.warnings = state.get("warnings", ())
+    model.steps = state.get("steps")
     return model

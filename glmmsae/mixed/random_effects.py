@@ -1,8 +1,9 @@
 """Views of a fit's random part: modes with their conditional variances, and the variance components."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,23 +19,38 @@ from glmmsae.storage import stored
 
 
 def scaled_factors(model: MixedModel) -> list[Floats]:
+    """Each term's F, on the linear predictor's scale. A level's effects are b = F u, where u is standard normal."""
     return model.solution.scaled_factors(model.family)
 
 
 def working_weights(model: MixedModel) -> Floats:
+    """Each row's information about its linear predictor, at the modes: w (dmu/deta)² / V(mu).
+
+    Survey weights multiply it, scaled to add up to the effective size of the row's level.
+    """
     response = model.response
     eta = model.inputs.conditional_predictor(model.solution)
     _, rows = all_row_terms(model.family, response.y, response.weights, eta, model.solution.dispersion)
-    return rows[WEIGHT] * (1.0 if model.weighted is None else model.weighted.weighting.local)
+    if model.weighted is None:
+        return rows[WEIGHT]
+    return rows[WEIGHT] * model.weighted.weighting.local
 
 
-def conditional_precision(model: MixedModel) -> tuple[Cholesky, Floats, Floats]:
-    """The factored precision of the spherical effects given the data, with the scaled Z and the weights in it."""
-    layout, weights = model.layout, working_weights(model)
-    Z = layout.Z @ layout.combine(scaled_factors(model))
-    cholesky = layout.factorise(Z, weights, layout.cells)
+class ConditionalPrecision(NamedTuple):
+    """I + A'WA: the precision of u given the data and the coefficients. In a GLMM it is Laplace's approximation."""
+
+    cholesky: Cholesky  # its factor
+    A: Floats  # Z F, as (rows, effects per row)
+    weights: Floats  # the diagonal of W: the working weights
+
+
+def conditional_precision(model: MixedModel) -> ConditionalPrecision:
+    layout = model.layout
+    weights = working_weights(model)
+    A = layout.Z @ layout.combine(scaled_factors(model))
+    cholesky = layout.factorise(A, weights, layout.cells)
     assert cholesky is not None
-    return cholesky, Z, weights
+    return ConditionalPrecision(cholesky=cholesky, A=A, weights=weights)
 
 
 def _frame(term: RandomTerm, values: Floats) -> pd.DataFrame:
@@ -44,6 +60,7 @@ def _frame(term: RandomTerm, values: Floats) -> pd.DataFrame:
 
 
 def _by_factor(model: MixedModel, values: list[Floats]) -> dict[str, pd.DataFrame]:
+    """From a (levels, width) array for each term. Terms that share a factor go side by side."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for term, block in zip(model.design.terms, values, strict=True):
         parts.setdefault(term.name, []).append(_frame(term, block))
@@ -62,12 +79,17 @@ class RandomEffects(dict[str, pd.DataFrame]):
 
     @cached_property
     def cond_cov(self) -> dict[str, Floats]:
-        """Each level's conditional covariance (levels, effects, effects), keyed like `varcorr()`."""
+        """Each level's conditional covariance (levels, effects, effects), keyed like `varcorr()`.
+
+        It is F P F', where P is the level's block of the inverse of the conditional precision.
+        """
         model = self._model
-        blocks = conditional_precision(model)[0].level_blocks() if model.design.terms else []
+        if not model.design.terms:
+            return {}
+        blocks = conditional_precision(model).cholesky.level_blocks()
         return {
-            name: F @ block @ F.T
-            for name, F, block in zip(term_names(model), scaled_factors(model), blocks, strict=True)
+            name: factor @ block @ factor.T
+            for name, factor, block in zip(term_names(model), scaled_factors(model), blocks, strict=True)
         }
 
     @property
@@ -77,32 +99,36 @@ class RandomEffects(dict[str, pd.DataFrame]):
 
     def to_frame(self) -> pd.DataFrame:
         """The long form of R's as.data.frame(ranef(fit))."""
-        rows = [
-            (name, effect, level, value, np.sqrt(variance))
-            for (name, modes), variances in zip(self.items(), self.cond_var.values(), strict=True)
-            for column, effect in enumerate(modes.columns)
-            for level, value, variance in zip(
-                modes.index, modes.iloc[:, column], variances.iloc[:, column], strict=True
-            )
-        ]
+        rows = []
+        for (name, modes), variances in zip(self.items(), self.cond_var.values(), strict=True):
+            for column, effect in enumerate(modes.columns):  # by place, since two terms can have the same effect
+                sds = np.sqrt(variances.iloc[:, column])
+                for level, mode, sd in zip(modes.index, modes.iloc[:, column], sds, strict=True):
+                    rows.append((name, effect, level, mode, sd))
         return pd.DataFrame(rows, columns=["grpvar", "term", "grp", "condval", "condsd"])
 
 
 def coefficients(model: MixedModel) -> dict[str, pd.DataFrame]:
+    """By grouping factor, each coefficient plus the level's effects of that name. Effects without one go first."""
     fixed = dict(zip(model.design.names, model.solution.beta, strict=True))
-    result = {}
+    found = {}
     for name, modes in RandomEffects(model).items():
-        columns = {effect: 0.0 for effect in modes.columns if effect not in fixed} | fixed
-        result[name] = pd.DataFrame(
-            {effect: value + modes.loc[:, modes.columns == effect].sum(axis=1) for effect, value in columns.items()}
-        )
-    return result
+        only_random = {effect: 0.0 for effect in modes.columns if effect not in fixed}
+        columns = {}
+        for effect, coefficient in (only_random | fixed).items():
+            columns[effect] = coefficient + modes.loc[:, modes.columns == effect].sum(axis=1)
+        found[name] = pd.DataFrame(columns)
+    return found
 
 
 def term_names(model: MixedModel) -> list[str]:
     """A factor's second term is g.1, as in lme4."""
-    names = [term.name for term in model.design.terms]
-    return [name + (f".{names[:at].count(name)}" if name in names[:at] else "") for at, name in enumerate(names)]
+    earlier: Counter[str] = Counter()
+    names = []
+    for term in model.design.terms:
+        names.append(f"{term.name}.{earlier[term.name]}" if earlier[term.name] else term.name)
+        earlier[term.name] += 1
+    return names
 
 
 class VarCorr(dict[str, pd.DataFrame]):
@@ -112,18 +138,18 @@ class VarCorr(dict[str, pd.DataFrame]):
         super().__init__()
         for name, term, factor in zip(term_names(model), model.design.terms, scaled_factors(model), strict=True):
             self[name] = pd.DataFrame(factor @ factor.T, index=term.recipe.names, columns=term.recipe.names)
-        has_scale = model.family.has_scale
-        self.residual_variance = model.solution.dispersion if has_scale else None
+        self.residual_variance = model.solution.dispersion if model.family.has_scale else None
 
     def _rows(self) -> Iterator[tuple[str, str | None, str | None, float, float]]:
+        """A variance comes with its root, and a covariance with its correlation."""
         for name, frame in self.items():
-            covariance, effects = frame.to_numpy(), list(frame.columns)
-            yield from (
-                (name, effect, None, variance, np.sqrt(variance))
-                for effect, variance in zip(effects, covariance.diagonal(), strict=True)
-            )
-            for a, b in zip(*np.triu_indices(len(effects), 1), strict=True):
-                yield name, effects[a], effects[b], covariance[a, b], correlations(covariance)[a, b]
+            covariance = frame.to_numpy()
+            correlation = correlations(covariance)
+            effects = list(frame.columns)
+            for effect, variance in zip(effects, covariance.diagonal(), strict=True):
+                yield name, effect, None, variance, np.sqrt(variance)
+            for first, second in zip(*np.triu_indices(len(effects), 1), strict=True):
+                yield name, effects[first], effects[second], covariance[first, second], correlation[first, second]
         if self.residual_variance is not None:
             yield "Residual", None, None, self.residual_variance, np.sqrt(self.residual_variance)
 

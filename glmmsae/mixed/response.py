@@ -9,6 +9,8 @@ from glmmsae.formula.matrix import refuse_numbers_with_strays
 from glmmsae.formula.values import Factor, Value, stray_words
 from glmmsae.runtime.arrays import Floats
 
+_LABELS_NAMED = 5  # in a message
+
 
 def read_response(value: Value, weights: Floats | None, family: Family, name: str) -> Response:
     values = _numbers(value, family, name)
@@ -18,19 +20,21 @@ def read_response(value: Value, weights: Floats | None, family: Family, name: st
 
 
 def _numbers(value: Value, family: Family, name: str) -> Floats:
+    """A factor's first level is a failure, and any other a success."""
     if not isinstance(value, Factor):
         return np.array(value.values, order="C")
     if not family.has_trials:
         raise InputError(
             f"The {family.name} response must be numeric, but {name!r} holds "
-            f"{listing(stray_words(value) or value.labels, 5)}."
+            f"{listing(stray_words(value) or value.labels, _LABELS_NAMED)}."
         )
     if len(value.labels) > 2:
         if value.from_text:
             refuse_numbers_with_strays(value, name)
+        failure, *successes = value.labels
         warn(
-            f"The response {name!r} has {len(value.labels)} levels. As in R, {value.labels[0]!r} is a failure and "
-            f"all of {listing(value.labels[1:])} are successes.",
+            f"The response {name!r} has {len(value.labels)} levels. As in R, {failure!r} is a failure and "
+            f"all of {listing(successes)} are successes.",
             DataWarning,
         )
     return (value.codes > 0).astype(np.float64)
@@ -41,5 +45,9 @@ def refuse_constant(response: Response, family: Family, name: str) -> None:
     y = response.y[response.weights > 0]
     if not len(y):
         raise InputError(f"The response {name} has no trials.")
-    if y.min() == y.max() and (family.dispersion is not None or y[0] in family.limits or response.trials.max() == 1):
-        raise InputError(f"The response {name!r} is constant (always {y[0]:g}), so there is nothing to model.")
+    value = y.min()
+    if value != y.max():
+        return
+    has_single_trials = response.trials.max() == 1
+    if family.dispersion is not None or value in family.limits or has_single_trials:
+        raise InputError(f"The response {name!r} is constant (always {value:g}), so there is nothing to model.")

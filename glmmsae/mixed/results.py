@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from glmmsae.arguments import Data, Executor, Progress, Scope
@@ -16,10 +15,12 @@ from glmmsae.mixed import new_responses, prediction, random_effects
 from glmmsae.mixed.inference import selection, statsmodels_tests
 from glmmsae.mixed.inference.bootstrap import Bootstrap, bootstrap
 from glmmsae.mixed.inference.comparison import drop1, likelihood_ratio_tests, tests_of_terms, wald_intervals
-from glmmsae.mixed.inference.parameter_intervals import confint, parameter_intervals
+from glmmsae.mixed.inference.confint import confint
+from glmmsae.mixed.inference.parameter_intervals import parameter_intervals
 from glmmsae.mixed.inference.satterthwaite import coefficient_tests
 from glmmsae.mixed.model import Absent, MixedModel, model_from, state_of
 from glmmsae.mixed.solving import fitted, singular_message, updated
+from glmmsae.mixed.tails import normal_p_value, t_p_value, t_quantile
 from glmmsae.mixed.views import model_checks, pictures
 from glmmsae.mixed.views.marginal_means import MarginalMeans, marginal_means
 from glmmsae.mixed.views.summary import mixed_summary
@@ -93,7 +94,7 @@ class MixedResults(LikelihoodModelResults):
 
     @property
     def ngroups(self) -> dict[str, int]:
-        return {term.name: len(term.factor.labels) for term in self.model.design.terms}
+        return self.model.n_levels
 
     @property
     def converged(self) -> bool:
@@ -118,7 +119,7 @@ class MixedResults(LikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(np.sqrt(self.model.covariance.diagonal()))
+        return self._series(self.model.standard_errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -127,7 +128,7 @@ class MixedResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """From the normal distribution. `satterthwaite()` has a Gaussian model's t tests."""
-        return self._series(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+        return self._series(normal_p_value(self.tvalues.to_numpy()))
 
     @property
     def scale(self) -> float:
@@ -149,18 +150,16 @@ class MixedResults(LikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Normal, or with use_t=True on the degrees of freedom of `f_test`."""
-        options = dict(zip(("cov_p", "use_t"), args, strict=False))
-        return statsmodels_tests.t_test(self.model, r_matrix, **{"cov_p": None, "use_t": None} | options | kwargs)
+        options = _options({"cov_p": None, "use_t": None}, args, kwargs)
+        return statsmodels_tests.t_test(self.model, r_matrix, **options)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        options = {"cov_p": None, "invcov": None, "use_f": None, "df_constraints": None, "scalar": True}
-        return statsmodels_tests.wald_test(
-            self.model, r_matrix, **options | dict(zip(options, args, strict=False)) | kwargs
-        )
+        defaults = {"cov_p": None, "invcov": None, "use_f": None, "df_constraints": None, "scalar": True}
+        return statsmodels_tests.wald_test(self.model, r_matrix, **_options(defaults, args, kwargs))
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
         """On Satterthwaite's degrees of freedom in a Gaussian model, or the design's; otherwise on infinitely many."""
-        return self.wald_test(r_matrix, cov_p, invcov, True)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: Any = True
@@ -178,7 +177,8 @@ class MixedResults(LikelihoodModelResults):
         self, exog: Data | None = None, re_form: str | float | None = None, allow_new_levels: bool = False
     ) -> statsmodels_tests.Prediction:
         """`predict` with standard errors, in statsmodels' form."""
-        return statsmodels_tests.Prediction(self.model, self.predict(exog, re_form, allow_new_levels, "link", True))
+        on_link = self.predict(exog, re_form, allow_new_levels, type="link", se_fit=True)
+        return statsmodels_tests.Prediction(self.model, on_link)
 
     @property
     def llf(self) -> float:
@@ -209,10 +209,7 @@ class MixedResults(LikelihoodModelResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """Means given the conditional modes, as lme4's fitted()."""
-        model = self.model
-        return pd.Series(
-            model.family.mean(model.inputs.conditional_predictor(model.solution)), index=model.design.index
-        )
+        return pd.Series(self.model.fitted_means, index=self.model.design.index)
 
     @property
     def resid(self) -> pd.Series:
@@ -273,7 +270,8 @@ class MixedResults(LikelihoodModelResults):
         self, type: Literal["response", "pearson", "deviance", "working"] | None = None, scaled: bool = False
     ) -> pd.Series:
         """ "response", "pearson", "deviance" or "working". As in lme4, a GLMM's default is "deviance"."""
-        return prediction.residuals(self.model, type) / (self.sigma if scaled else 1.0)
+        values = prediction.residuals(self.model, type)
+        return values / self.sigma if scaled else values
 
     def predict(
         self,
@@ -284,9 +282,8 @@ class MixedResults(LikelihoodModelResults):
         se_fit: bool = False,
     ) -> Any:
         """As lme4's predict. `re_form` is None for all random terms, "NA" or "~0" for none, or a formula of some."""
-        return prediction.predict(
-            self.model, self.model.covariance if se_fit else None, newdata, re_form, allow_new_levels, type
-        )
+        covariance = self.model.covariance if se_fit else None
+        return prediction.predict(self.model, covariance, newdata, re_form, allow_new_levels, type)
 
     def simulate(
         self, nsim: int = 1, seed: int | np.random.Generator | None = None, re_form: str | float | None = "NA"
@@ -391,18 +388,22 @@ class MixedResults(LikelihoodModelResults):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient. A Gaussian model's tests and intervals use Satterthwaite's degrees of freedom."""
-        exact = self.model.family.is_linear and self.model.sampling is None
-        df = self.satterthwaite()["df"].to_numpy() if exact else np.full(len(self.params), np.inf)
-        estimate, se = self.params.to_numpy(), self.bse.to_numpy()
-        margin = special.stdtrit(np.minimum(df, 1e12), (1 + require_level(level)) / 2) * se
+        estimate = self.model.solution.beta
+        se = self.model.standard_errors
+        statistic = estimate / se
+        if self.model.family.is_linear and self.model.sampling is None:
+            df = self.satterthwaite()["df"].to_numpy()
+        else:
+            df = np.full(len(estimate), np.inf)
+        margin = t_quantile(df, (1 + require_level(level)) / 2) * se
         return pd.DataFrame(
             {
                 "term": self.model.design.names,
                 "estimate": estimate,
                 "std_error": se,
-                "statistic": estimate / se,
+                "statistic": statistic,
                 "df": df,
-                "p_value": 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(estimate / se)),
+                "p_value": t_p_value(df, statistic),
                 "conf_low": estimate - margin,
                 "conf_high": estimate + margin,
             }
@@ -446,6 +447,12 @@ class MixedResults(LikelihoodModelResults):
 MixedModel.results_class = MixedResults
 
 
+def _options(defaults: dict[str, Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """statsmodels' options by name. `defaults` lists them in the order in which they may be given by position."""
+    by_position = dict(zip(defaults, args, strict=False))
+    return defaults | by_position | kwargs
+
+
 def _of_results(statistic: Callable[[MixedResults], Any], model: MixedModel) -> Any:
     return statistic(MixedResults(model))
 
@@ -467,7 +474,7 @@ def anova(*models: MixedResults, type: Literal[1, 2, 3] | None = None) -> pd.Dat
     >>> gs.anova(full.update(". ~ . - stype"), full)["npar"].tolist()
     [4, 6]
     """
-    if models and not isinstance(models[0], MixedResults) and hasattr(models[0], "drop1"):
+    if models and not isinstance(models[0], MixedResults) and hasattr(models[0], "drop1"):  # area-level fits
         return models[0].anova(*models[1:], type=type)
     if not models or not all(isinstance(model, MixedResults) for model in models):
         raise InputError("anova() takes one or more results of fit(), or of fay_herriot().")

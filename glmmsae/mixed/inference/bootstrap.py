@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,24 @@ from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.new_responses import draw, with_values
 from glmmsae.mixed.solving import solved
 from glmmsae.runtime import limits
+from glmmsae.runtime.arrays import Floats
 from glmmsae.runtime.random_streams import check_failures, stream
 from glmmsae.runtime.workers import Workers
 from glmmsae.storage import stored
 
 Statistic = Callable[[MixedModel], Any]
-_BLOCK = 10
+_BLOCK = 10  # replicates in one task, since a single refit is quicker than handing it to a worker
+_FIRST_LEVEL = 1  # the key of the random streams; a double bootstrap's second level has 2
 
 
 @dataclass(frozen=True)
 class Bootstrap:
     """`replicates` has a row for each successful refit."""
 
-    estimate: pd.Series
-    replicates: pd.DataFrame
-    failed: int
-    boundary: int
+    estimate: pd.Series  # the statistic of the fit itself
+    replicates: pd.DataFrame  # (refits, the statistic's elements)
+    failed: int  # refits that were left out
+    boundary: int  # refits that were singular, and are kept
 
     @property
     def se(self) -> pd.Series:
@@ -40,17 +42,24 @@ class Bootstrap:
         return self.replicates.mean() - self.estimate
 
     def conf_int(self, level: float = 0.95, type: str = "percentile") -> pd.DataFrame:
-        """A "percentile", "basic" or "normal" interval."""
+        """A "percentile", "basic" or "normal" interval.
+
+        The first is the replicates' quantiles, with the k-th of B at k / (B + 1). The second reflects those about the
+        estimate. The third is normal about the estimate less its bias.
+        """
         require_choice("type", type, ("percentile", "basic", "normal"))
         tail = (1 - require_level(level)) / 2
-        low, high = np.quantile(self.replicates.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
-        if type == "basic":
-            low, high = 2 * self.estimate.to_numpy() - high, 2 * self.estimate.to_numpy() - low
-        elif type == "normal":
-            low, high = (
-                (self.estimate - self.bias + sign * special.ndtri(tail) * self.se).to_numpy() for sign in (1, -1)
-            )
-        return pd.DataFrame({"lower": low, "upper": high}, index=self.estimate.index)
+        if type == "normal":
+            centre = (self.estimate - self.bias).to_numpy()
+            margin = -special.ndtri(tail) * self.se.to_numpy()
+            limits = {"lower": centre - margin, "upper": centre + margin}
+        else:
+            low, high = np.quantile(self.replicates.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
+            limits = {"lower": low, "upper": high}
+            if type == "basic":
+                estimate = self.estimate.to_numpy()
+                limits = {"lower": 2 * estimate - high, "upper": 2 * estimate - low}
+        return pd.DataFrame(limits, index=self.estimate.index)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored("bootstrap", dict(vars(self)))
@@ -64,9 +73,10 @@ class Bootstrap:
 
 
 def simulated_refit(model: MixedModel, generator: np.random.Generator, use_u: bool = False) -> MixedModel | None:
-    """None if the refit fails."""
+    """None if the refit fails. With `use_u` the effects stay at their modes, and only the units are drawn again."""
+    kept_terms = range(len(model.inputs.terms)) if use_u else ()
     try:
-        response = with_values(model, draw(model, generator, range(len(model.inputs.terms)) if use_u else ()))
+        response = with_values(model, draw(model, generator, kept_terms))
         refit = solved(model.with_response(response), model.solution, quiet=True)
     except InputError:
         return None
@@ -77,10 +87,28 @@ def _as_series(value: Any) -> pd.Series:
     return pd.Series(value if isinstance(value, pd.Series | dict) else np.ravel(value), dtype=np.float64)
 
 
-def _run_block(job: tuple[MixedModel, Statistic, int, bool], numbers: range) -> list[tuple[Any, bool] | None]:
-    model, statistic, seed, use_u = job
-    refits = (simulated_refit(model, stream(seed, 1, number), use_u) for number in numbers)
-    return [None if refit is None else (_as_series(statistic(refit)).to_numpy(), refit.singular) for refit in refits]
+class _Job(NamedTuple):
+    """What every worker is sent."""
+
+    model: MixedModel
+    statistic: Statistic
+    seed: int
+    use_u: bool
+
+
+class _Replicate(NamedTuple):
+    values: Floats  # of the statistic
+    singular: bool
+
+
+def _run_block(job: _Job, numbers: range) -> list[_Replicate]:
+    """Those of these replicates that succeed."""
+    found = []
+    for number in numbers:
+        refit = simulated_refit(job.model, stream(job.seed, _FIRST_LEVEL, number), job.use_u)
+        if refit is not None:
+            found.append(_Replicate(values=_as_series(job.statistic(refit)).to_numpy(), singular=refit.singular))
+    return found
 
 
 def bootstrap(
@@ -89,17 +117,18 @@ def bootstrap(
     count = require_integer("replicates", replicates, 2, limits.BOOTSTRAP_REPLICATES)
     statistic = statistic or parameter_values
     estimate = _as_series(statistic(model))
-    blocks = [range(low, min(low + _BLOCK, count)) for low in range(0, count, _BLOCK)]
-    job = (model, statistic, require_integer("seed", seed, 0), use_u)
-    found = [
-        item
-        for block in workers.map(_run_block, job, blocks, len(blocks), "bootstrap")
-        for item in block
-        if item is not None
-    ]
-    check_failures(count - len(found), count)
-    table = pd.DataFrame([values for values, _ in found], columns=estimate.index)
-    return Bootstrap(estimate, table, count - len(found), sum(singular for _, singular in found))
+    job = _Job(model=model, statistic=statistic, seed=require_integer("seed", seed, 0), use_u=use_u)
+    blocks = [range(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK)]
+    by_block = workers.map(_run_block, job, blocks, len(blocks), "bootstrap")
+    found = [replicate for block in by_block for replicate in block]
+    failed = count - len(found)
+    check_failures(failed, count)
+    return Bootstrap(
+        estimate=estimate,
+        replicates=pd.DataFrame([replicate.values for replicate in found], columns=estimate.index),
+        failed=failed,
+        boundary=sum(replicate.singular for replicate in found),
+    )
 
 
 def restore(state: dict[str, Any]) -> Bootstrap:

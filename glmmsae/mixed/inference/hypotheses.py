@@ -1,6 +1,8 @@
-"""The contrasts that test each term, of types 1, 2 and 3."""
+"""The contrasts that test each term, of types 1, 2 and 3.
 
-import itertools
+A term's hypothesis is L beta = 0. L has a row for each of the term's columns, and a column for each coefficient.
+"""
+
 from dataclasses import replace
 from typing import Any
 
@@ -9,77 +11,133 @@ from scipy import linalg
 
 from glmmsae.errors import InputError
 from glmmsae.formula.design import Design
+from glmmsae.formula.matrix import Coding
 from glmmsae.formula.terms import Term
 from glmmsae.formula.values import Numeric
 from glmmsae.runtime.arrays import Floats
 
 TYPE_NAMES = {1: "Type I (sequential)", 2: "Type II", 3: "Type III"}
+_SPELLINGS = {None: 1, 1: 1, "1": 1, "I": 1, 2: 2, "2": 2, "II": 2, 3: 3, "3": 3, "III": 3}
+_WORST_CONDITION = 1e8  # solving with a worse matrix would lose half of the digits
+
+Columns = dict[Term, list[int]]  # each term's columns of X, in the model's order; the intercept is the empty term
 
 
 def checked_type(given: Any) -> int:
-    known = {
-        name: number for number, roman in enumerate(("I", "II", "III"), 1) for name in (number, str(number), roman)
-    }
-    if isinstance(given, bool) or not isinstance(given, int | str | None) or (given is not None and given not in known):
+    if isinstance(given, bool) or not isinstance(given, int | str | None) or given not in _SPELLINGS:
         raise InputError(f"type must be 1, 2 or 3; got {given!r}.")
-    return 1 if given is None else known[given]
-
-
-def _after(root: Floats, before: list[int], own: list[int]) -> Floats:
-    """What columns `own` add to `before`, in the metric root' root. The rows are a unit triangle in `own`."""
-    triangle = np.linalg.qr(root[:, before + own], mode="complete")[0].T[len(before) : len(before) + len(own)] @ root
-    return triangle / triangle[np.arange(len(own)), own][:, None]
-
-
-def _normalised(contrasts: Floats, own: list[int]) -> Floats:
-    """The same hypothesis in lmerTest's basis, on which Satterthwaite's degrees of freedom slightly depend."""
-    block = contrasts[:, own]
-    return np.linalg.solve(block, contrasts) if np.linalg.cond(block) < 1e8 else contrasts
-
-
-def _sum_coded(design: Design) -> Floats:
-    """The coefficients that the model would have under sum contrasts, as combinations of its own."""
-    if len(design.kept) < len(design.recipe.owners) and any(len(term) > 1 for term in design.formula.fixed.terms):
-        raise InputError("Type 3 tests are not defined where an interaction has empty cells. Use type=2.")
-    codings = [
-        tuple(
-            replace(coding, matrix=np.eye(len(coding.labels))[:, 1:] - 1 / len(coding.labels))
-            if coding.labels and len(coding.suffixes) == len(coding.labels) - 1
-            else coding
-            for coding in own
-        )
-        for own in design.recipe.codings
-    ]
-    X = replace(design.recipe, codings=tuple(codings)).build(design.values, len(design.rows), "the data")[
-        :, design.kept
-    ]
-    scale = np.linalg.norm(X, axis=0)
-    return linalg.lstsq(X / scale, design.X)[0] / scale[:, None]
+    return _SPELLINGS[given]
 
 
 def term_contrasts(design: Design, covariance: Floats, kind: int, as_lmertest: bool) -> dict[Term, Floats]:
-    """lmerTest's type 2 follows SAS: it adjusts by the model matrix alone, and a term is contained in another only if
-    that adds factors to it. lme4's type 1 and car's type 2 use the covariance, and car counts any interaction."""
-    if as_lmertest := as_lmertest and kind == 2:
-        covariance = np.linalg.inv(design.X.T @ design.X)
+    """L for each term but the intercept. `as_lmertest` matters to type 2 alone."""
+    columns: Columns = {}
+    for column, owner in enumerate(design.owners):
+        columns.setdefault(owner, []).append(column)
+    if kind == 1:
+        return _sequential(columns, covariance)
+    if kind == 2:
+        return _after_all_but_containing(design, columns, covariance, as_lmertest)
+    return _after_all(design, columns)
 
-    def is_within(term: Term, other: Term) -> bool:
-        adds_numbers = any(isinstance(design.values[node], Numeric) for node in set(other) - set(term))
-        return set(term) <= set(other) and not (as_lmertest and adds_numbers)
 
-    owners = design.owners
-    columns = {term: [at for at, owner in enumerate(owners) if owner == term] for term in dict.fromkeys(owners)}
-    terms = [term for term in columns if term]
-    if kind == 3:
-        combinations = _sum_coded(design)
-        return {term: _normalised(combinations[columns[term]], columns[term]) for term in terms}
-    sd = np.sqrt(covariance.diagonal())
-    root = linalg.solve_triangular(np.linalg.cholesky(covariance / np.outer(sd, sd)), np.eye(len(sd)), lower=True) / sd
+def _sequential(columns: Columns, covariance: Floats) -> dict[Term, Floats]:
+    """Type 1, as in lme4: what each term adds to those before it."""
+    root = _information_root(covariance)
+    before: list[int] = []
     found = {}
-    for term in terms:
-        earlier = itertools.takewhile(term.__ne__, columns)
-        before = earlier if kind == 1 else (other for other in columns if not is_within(term, other))
-        found[term] = _after(root, [at for other in before for at in columns[other]], columns[term])
-        if kind == 2 and sum(is_within(term, other) for other in terms) == 1:
-            found[term] = np.eye(len(owners))[columns[term]]
+    for term, own in columns.items():
+        if term:
+            found[term] = _added_by(own, before, root)
+        before = before + own
     return found
+
+
+def _after_all_but_containing(
+    design: Design, columns: Columns, covariance: Floats, as_lmertest: bool
+) -> dict[Term, Floats]:
+    """Type 2: what each term adds to all that do not contain it.
+
+    car adjusts by the coefficients' covariance, and any interaction contains its parts. lmerTest follows SAS: it
+    adjusts by the model matrix alone, and a term is contained in another only if that adds nothing but factors to it.
+    """
+
+    def contains(outer: Term, inner: Term) -> bool:
+        if not set(inner) <= set(outer):
+            return False
+        adds_numbers = any(isinstance(design.values[node], Numeric) for node in set(outer) - set(inner))
+        return not (as_lmertest and adds_numbers)
+
+    if as_lmertest:
+        covariance = np.linalg.inv(design.X.T @ design.X)
+    root = _information_root(covariance)
+    found = {}
+    for term, own in columns.items():
+        if not term:
+            continue
+        before = [column for other in columns if not contains(other, term) for column in columns[other]]
+        if len(before) + len(own) == len(covariance):  # no other term contains it
+            found[term] = np.eye(len(covariance))[own]
+        else:
+            found[term] = _added_by(own, before, root)
+    return found
+
+
+def _after_all(design: Design, columns: Columns) -> dict[Term, Floats]:
+    """Type 3: that the term's coefficients would be zero under contrasts that add up to zero."""
+    combinations = _sum_coded(design)
+    return {term: _normalised(combinations[own], own) for term, own in columns.items() if term}
+
+
+def _information_root(covariance: Floats) -> Floats:
+    """R with R'R the inverse of the covariance. It is found from the correlations, so that units do not matter."""
+    sd = np.sqrt(covariance.diagonal())
+    correlation_root = np.linalg.cholesky(covariance / np.outer(sd, sd))
+    return linalg.solve_triangular(correlation_root, np.eye(len(sd)), lower=True) / sd
+
+
+def _added_by(own: list[int], before: list[int], root: Floats) -> Floats:
+    """The contrasts for what columns `own` add to columns `before`.
+
+    R beta has independent errors of variance one, so R acts as the model matrix of an ordinary regression. Let Q hold
+    the orthonormal directions that `own` add to `before` there. The hypothesis is Q'R beta = 0, and its rows are scaled
+    to a unit triangle in `own`.
+    """
+    directions = np.linalg.qr(root[:, before + own], mode="complete").Q.T
+    added = directions[len(before) : len(before) + len(own)]
+    contrasts = added @ root
+    return contrasts / contrasts[:, own].diagonal()[:, None]
+
+
+def _normalised(contrasts: Floats, own: list[int]) -> Floats:
+    """The same hypothesis in lmerTest's basis, on which Satterthwaite's degrees of freedom slightly depend.
+
+    That basis is the identity in the term's own columns.
+    """
+    block = contrasts[:, own]
+    if np.linalg.cond(block) < _WORST_CONDITION:
+        return np.linalg.solve(block, contrasts)
+    return contrasts
+
+
+def _centred(coding: Coding) -> Coding:
+    """Treatment contrasts less their means, if the coding is by contrasts. They span what sum contrasts do."""
+    n_levels = len(coding.labels or ())
+    if not n_levels or len(coding.suffixes) != n_levels - 1:
+        return coding
+    treatment = np.eye(n_levels)[:, 1:]
+    return replace(coding, matrix=treatment - 1 / n_levels)
+
+
+def _sum_coded(design: Design) -> Floats:
+    """The matrix T for which T beta would be the coefficients under centred contrasts. It solves X_centred T = X."""
+    has_aliased_columns = len(design.kept) < len(design.recipe.owners)
+    has_interactions = any(len(term) > 1 for term in design.formula.fixed.terms)
+    if has_aliased_columns and has_interactions:
+        raise InputError("Type 3 tests are not defined where an interaction has empty cells. Use type=2.")
+    codings = tuple(tuple(map(_centred, of_term)) for of_term in design.recipe.codings)
+    recipe = replace(design.recipe, codings=codings)
+    centred = recipe.build(design.values, len(design.rows), "the data")[:, design.kept]
+    lengths = np.linalg.norm(centred, axis=0)
+    scaled, *_ = linalg.lstsq(centred / lengths, design.X)
+    return scaled / lengths[:, None]

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmmsae.engines.choice import engine_for
-from glmmsae.engines.inputs import Solution
+from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.weighted_fit import WeightedFit
 from glmmsae.errors import DroppedRowsWarning, InputError, muted
 from glmmsae.formula.design import independent_columns
@@ -30,65 +30,89 @@ def without_responses(model: MixedModel, rows: Bools) -> pd.DataFrame:
         return design.frame
     if model.response_replaced:
         raise InputError("This fit came from refit(). Put its response in the data, and fit again.")
-    name = design.columns_read(design.formula.response)[0]
+    name, *_ = design.columns_read(design.formula.response)
     column = design.frame[name]
-    return design.frame.assign(**{name: (column.astype("boolean") if column.dtype == bool else column).mask(rows)})
+    if column.dtype == bool:
+        column = column.astype("boolean")  # which can be missing
+    return design.frame.assign(**{name: column.mask(rows)})
+
+
+class _Latest(NamedTuple):
+    """The last candidate that converged, from which the next one starts."""
+
+    fixed_part: Floats  # X beta, for each row
+    solution: Solution
 
 
 class _Candidates:
+    """Fits some of the terms of `whole`, the model with every term in the scope, on the scale of `model`."""
+
     def __init__(self, whole: MixedModel, model: MixedModel) -> None:
         design = whole.design
-        self.whole, self.response = whole, whole.on_scale(model.transform)
-        self.inputs = replace(
-            whole.inputs, method=whole.inputs.method if whole.weighted else "ml", nagq=max(whole.inputs.nagq, 1)
-        )
-
+        self.whole = whole
+        self.response = whole.on_scale(model.transform)
+        # Only full likelihoods can be compared. Weighted fits are compared by Wald tests, and keep their method.
+        method = whole.inputs.method if whole.weighted else "ml"
+        self.inputs = replace(whole.inputs, method=method, nagq=max(whole.inputs.nagq, 1))
         self.owners = design.owners
-        # Without an intercept, or with aliased columns, a term's columns depend on the other terms.
-        self.recoded = (
-            not design.formula.fixed.intercept
-            or len(design.kept) < len(design.recipe.owners)
-            or any(len(term) > 1 for term in design.formula.fixed.terms)
-        )
-        self.latest: tuple[Floats, Solution] | None = None
+        # In these cases a term's columns depend on the other terms.
+        has_aliased_columns = len(design.kept) < len(design.recipe.owners)
+        has_interactions = any(len(term) > 1 for term in design.formula.fixed.terms)
+        self.is_recoded = has_aliased_columns or has_interactions or not design.formula.fixed.intercept
+        self.latest: _Latest | None = None
 
     def _matrix(self, terms: Sequence[Term]) -> tuple[Floats, list[Term]]:
+        """The model matrix of these terms, and each column's term."""
         design = self.whole.design
-        if not self.recoded:
-            chosen = {(), *terms}
-            columns = [column for column, owner in enumerate(self.owners) if owner in chosen]
-            return design.X.T[columns].T, [self.owners[at] for at in columns]
-        recipe = plan_matrix(Terms(tuple(terms), design.formula.fixed.intercept), design.values, design.contrasts)
-        X = recipe.build(design.values, len(design.rows), "the data")
-        kept, owners = independent_columns(X, recipe, {}), recipe.owners
-        return X.T[kept].T, [owners[at] for at in kept]
+        if self.is_recoded:
+            recipe = plan_matrix(Terms(tuple(terms), design.formula.fixed.intercept), design.values, design.contrasts)
+            X = recipe.build(design.values, len(design.rows), "the data")
+            owners = recipe.owners
+            columns = list(independent_columns(X, recipe, {}))
+        else:
+            X = design.X
+            owners = self.owners
+            chosen = {(), *terms}  # with the intercept
+            columns = [column for column, owner in enumerate(owners) if owner in chosen]
+        return X.T[columns].T, [owners[column] for column in columns]
+
+    def _start(self, inputs: Inputs) -> Solution | None:
+        """The latest fit, with the coefficients whose predictor is nearest to its own, by least squares.
+
+        A linear model needs no start, and under a link that restricts the predictor this one may be invalid.
+        """
+        if self.latest is None or inputs.family.is_linear or not inputs.family.accepts_any_predictor:
+            return None
+        whitened = inputs.X @ inputs.basis
+        beta = inputs.basis @ (self.latest.fixed_part @ whitened) / len(whitened)
+        return replace(self.latest.solution, beta=beta)
 
     def __call__(self, terms: Sequence[Term]) -> TermFit | None:
         X, owners = self._matrix(terms)
-        if X.shape[1] >= len(X) - 1:
+        n_rows, n_columns = X.shape
+        if n_columns >= n_rows - 1:
             return None
-        inputs, whole, response, start = self.inputs.with_columns(X), self.whole, self.response, None
-        if self.latest is not None and not inputs.family.is_linear and inputs.family.accepts_any_predictor:
-            # The nearest predictor to the latest fit's.
-            whitened = X @ inputs.basis
-            start = replace(self.latest[1], beta=inputs.basis @ (self.latest[0] @ whitened) / len(X))
+        whole = self.whole
+        response = self.response
+        inputs = self.inputs.with_columns(X)
+        start = self._start(inputs)
         try:
             engine = engine_for(inputs, response.weights)
             solution = engine.fit(response, start)
-            self.latest = (X @ solution.beta, solution) if solution.converged else None
+            self.latest = _Latest(fixed_part=X @ solution.beta, solution=solution) if solution.converged else None
             if whole.weighted is not None:
-                solution = WeightedFit(inputs, response.weights, whole.weighted.weighting.relative).solution(
-                    response.y, solution
-                )
+                weighted = WeightedFit(inputs, response.weights, whole.weighted.weighting.relative)
+                solution = weighted.solution(response.y, solution)
         except InputError:
             return None
-        covariance = (
-            partial(sandwich, inputs, response, solution, whole.sampling)
-            if whole.sampling
-            else partial(engine.covariance, response, solution)
-        )
+        if whole.sampling is None:
+            deviance = -2 * solution.loglik
+            covariance = partial(engine.covariance, response, solution)
+        else:
+            deviance = None
+            covariance = partial(sandwich, inputs, response, solution, whole.sampling)
         return TermFit(
-            deviance=None if whole.sampling else -2 * solution.loglik,
+            deviance=deviance,
             beta=solution.beta,
             covariance=cache(covariance),
             owners=owners,
@@ -97,17 +121,17 @@ class _Candidates:
 
 
 def step(model: MixedModel, criterion: str, direction: str, scope: Any) -> MixedModel:
+    """The chosen model, fitted by the first one's method on the rows that the search used."""
     search = plan_search(model.own_formula, criterion, direction, scope)
-    whole = (
-        model
-        if search.start == search.formula.fixed.terms == model.design.formula.fixed.terms
-        else bound_again(model, search.formula.text(), None, {})
-    )
+    has_every_term = search.start == search.formula.fixed.terms == model.design.formula.fixed.terms
+    whole = model if has_every_term else bound_again(model, search.formula.text(), data=None, changes={})
     formula, steps = run_search(search, _Candidates(whole, model), len(whole.design.rows))
     with muted(DroppedRowsWarning):  # they have just been named
-        chosen = updated(model, formula, None, {})
+        chosen = updated(model, formula, data=None, changes={})
         if len(chosen.design.rows) > len(whole.design.rows):
-            extra = np.isin(np.arange(len(model.design.frame)), np.setdiff1d(chosen.design.rows, whole.design.rows))
-            chosen = updated(model, formula, without_responses(model, extra), {})
-    chosen.steps, chosen.warnings = steps, tuple(dict.fromkeys(model.warnings + chosen.warnings))
+            extra_rows = np.setdiff1d(chosen.design.rows, whole.design.rows)
+            is_extra = np.isin(np.arange(len(model.design.frame)), extra_rows)
+            chosen = updated(model, formula, data=without_responses(model, is_extra), changes={})
+    chosen.steps = steps
+    chosen.warnings = tuple(dict.fromkeys(model.warnings + chosen.warnings))
     return chosen

@@ -1,5 +1,7 @@
 """Variance inflation factors, R squared and the intraclass correlation."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -12,46 +14,77 @@ from glmmsae.runtime.arrays import Floats, correlations
 
 
 def inflation_factors(design: Design, covariance: Floats) -> pd.Series:
-    """Fox and Monette's (1992) generalised factor, from the coefficients' correlations."""
+    """Fox and Monette's (1992) generalised factor, from the correlations R of the coefficients but the intercept.
+
+    For a term's columns T and the others O, it is det(R_TT) det(R_OO) / det(R), which is det(R_TT (R^-1)_TT).
+    """
     if not design.formula.fixed.intercept:
         raise InputError("Variance inflation is measured about the mean, so the model needs an intercept.")
-    owners, matrix, found = design.owners[1:], correlations(covariance[1:, 1:]), {}
-    inverse = np.linalg.inv(matrix)
+    _intercept, *owners = design.owners
+    correlation = correlations(covariance[1:, 1:])
+    inverse = np.linalg.inv(correlation)
+    found = {}
     for term in dict.fromkeys(owners):
-        own = np.ix_(*[[owner == term for owner in owners]] * 2)
-        found[term_label(term)] = np.linalg.det(matrix[own] @ inverse[own])
+        is_own = [owner == term for owner in owners]
+        block = np.ix_(is_own, is_own)
+        found[term_label(term)] = np.linalg.det(correlation[block] @ inverse[block])
     return pd.Series(found, name="vif", dtype=np.float64)
 
 
-def _variances(model: MixedModel) -> tuple[float, dict[str, float], float]:
-    """On the link's scale: of the fixed effects, of each grouping's effects (Johnson 2014), and of a unit's own error
-    (Nakagawa, Johnson and Schielzeth 2017, table 1)."""
-    family, solution, response = model.family, model.solution, model.response
-    mass = None if model.sampling is None else model.sampling.weights
-    eta, random = model.design.X @ solution.beta, dict[str, float]()
-    for term, own, factor in zip(model.design.terms, model.inputs.terms, scaled_factors(model), strict=True):
-        random[term.name] = random.get(term.name, 0.0) + np.average(own.prior_variance(own.Z, factor), weights=mass)
-    mean = np.average(response.y, weights=mass)
-    relative = float(family.variance(mean, solution.dispersion) / mean**2) if family.link == "log" else np.nan
+class _Variances(NamedTuple):
+    """On the link's scale. Averages over the rows use the survey weights."""
+
+    fixed: float  # of x'beta between the rows
+    random: dict[str, float]  # by grouping factor: the rows' average of z'FF'z (Johnson 2014)
+    residual: float  # of a unit's own error
+
+
+def _variances(model: MixedModel) -> _Variances:
+    survey_weights = None if model.sampling is None else model.sampling.weights
+    random: dict[str, float] = {}
+    for named, term, factor in zip(model.design.terms, model.inputs.terms, scaled_factors(model), strict=True):
+        average = np.average(term.prior_variance(term.Z, factor), weights=survey_weights)
+        random[named.name] = random.get(named.name, 0.0) + average
+    return _Variances(
+        fixed=float(np.cov(model.design.X @ model.solution.beta, aweights=survey_weights)),
+        random=random,
+        residual=float(_residual_variance(model, survey_weights)),
+    )
+
+
+def _residual_variance(model: MixedModel, survey_weights: Floats | None) -> float:
+    """Nakagawa, Johnson and Schielzeth (2017, table 1). With mu the mean response, it is the first that applies of:
+
+    - in a linear model, the rows' average of sigma² / w;
+    - the variance of the link's latent error, such as pi² / 3 under the logit;
+    - under the log link, log(1 + V(mu) / mu²), as for a log-normal response;
+    - V(mu) (deta/dmu)², by the delta method.
+    """
+    family = model.family
+    dispersion = model.solution.dispersion
     if family.is_linear:
-        residual = solution.dispersion * float(np.average(1 / response.weights, weights=mass))
-    elif family.latent_variance is not None:
-        residual = family.latent_variance
-    elif family.link == "log":
-        residual = np.log1p(relative)
-    else:
-        residual = family.variance(mean, solution.dispersion) * family.link_object.deriv(mean) ** 2
-    return float(np.cov(eta, aweights=mass)), random, float(residual)
+        return dispersion * np.average(1 / model.response.weights, weights=survey_weights)
+    if family.latent_variance is not None:
+        return family.latent_variance
+    mean = np.average(model.response.y, weights=survey_weights)
+    variance = float(family.variance(mean, dispersion))
+    if family.link == "log":
+        return np.log1p(variance / mean**2)
+    return variance * family.link_object.deriv(mean) ** 2
 
 
 def r_squared(model: MixedModel) -> pd.Series:
-    fixed, random, residual = _variances(model)
-    explained = fixed + sum(random.values())
-    return pd.Series({"marginal": fixed, "conditional": explained}, name="r_squared") / (explained + residual)
+    """The fixed variance (marginal), and the fixed and random ones (conditional), as shares of all three."""
+    variances = _variances(model)
+    explained = variances.fixed + sum(variances.random.values())
+    total = explained + variances.residual
+    return pd.Series({"marginal": variances.fixed, "conditional": explained}, name="r_squared") / total
 
 
 def icc(model: MixedModel) -> pd.Series:
-    _, random, residual = _variances(model)
-    if not random:
+    """Each grouping factor's variance, as a share of the random and residual ones."""
+    variances = _variances(model)
+    if not variances.random:
         raise InputError("An intraclass correlation needs a random term.")
-    return pd.Series(random, name="icc") / (sum(random.values()) + residual)
+    unexplained = sum(variances.random.values()) + variances.residual
+    return pd.Series(variances.random, name="icc") / unexplained

@@ -9,13 +9,17 @@ from glmmsae.errors import InputError, require_choice
 from glmmsae.mixed.model import MixedModel
 from glmmsae.mixed.prediction import residuals
 from glmmsae.mixed.random_effects import RandomEffects
-from glmmsae.mixed.views.marginal_means import marginal_means, reference_values
+from glmmsae.mixed.views.marginal_means import marginal_means
+from glmmsae.mixed.views.reference_grid import reference_values
 from glmmsae.report import drawing
+
+_LEVEL = 0.95  # of the intervals that are drawn
+_NORMAL_CUTOFF = 1.96  # at that level
+_CURVE_POINTS = 50  # enough for a curve to look smooth
 
 
 def _residuals(ax: Any, model: MixedModel, _: None) -> None:
-    fitted = model.family.mean(model.inputs.conditional_predictor(model.solution))
-    drawing.points(ax, fitted, residuals(model, "pearson").to_numpy() / model.sigma)
+    drawing.points(ax, model.fitted_means, residuals(model, "pearson").to_numpy() / model.sigma)
     ax.axhline(0, color="grey", linewidth=0.8)
     ax.set(
         xlabel=drawing.literal(f"fitted {model.design.response_name}"),
@@ -29,19 +33,20 @@ def _qq(ax: Any, model: MixedModel, _: None) -> None:
 
 
 def _ranef(ax: Any, model: MixedModel, name: str | None) -> None:
+    """The modes of one effect. A group's first effect is named "g", and any other "g: x"."""
     effects = RandomEffects(model)
     if not effects:
         raise InputError("The model has no random term to plot.")
-    choices = {
-        group + f": {column}" * (j > 0): (group, column)
-        for group, frame in effects.items()
-        for j, column in enumerate(frame)
-    }
-    require_choice(
-        "term", name := name or min(choices, key=lambda key: (": " in key, len(effects[choices[key][0]]))), choices
-    )
+    choices = {}
+    for group, frame in effects.items():
+        first, *others = frame.columns
+        choices[group] = (group, first)
+        choices.update({f"{group}: {column}": (group, column) for column in others})
+    name = name or min(effects, key=lambda group: len(effects[group]))  # by default, the fewest levels
+    require_choice("term", name, choices)
     group, column = choices[name]
-    mode, margin = effects[group][column], 1.96 * np.sqrt(effects.cond_var[group][column])
+    mode = effects[group][column]
+    margin = _NORMAL_CUTOFF * np.sqrt(effects.cond_var[group][column])
     table = pd.DataFrame({"estimate": mode, "lower": mode - margin, "upper": mode + margin}).sort_values("estimate")
     drawing.caterpillar(ax, table, table.index, "95% interval")
     ax.axhline(0, color="grey", linewidth=0.8)
@@ -49,17 +54,20 @@ def _ranef(ax: Any, model: MixedModel, name: str | None) -> None:
 
 
 def _effects(ax: Any, model: MixedModel, name: str | None) -> None:
-    values, design = reference_values(model), model.design
-    if not (names := design.columns_read(*design.formula.fixed.variables)):
+    """Marginal means: at a factor's levels, or along a covariate's range."""
+    design = model.design
+    names = design.columns_read(*design.formula.fixed.variables)
+    if not names:
         raise InputError("The model has no covariate to plot.")
-    require_choice("term", name := name or names[0], names)
-    column, is_curve = design.frame[name].iloc[design.rows], len(values[name]) == 1
-    at = (
-        {name: [column.min() + (column.max() - column.min()) * share for share in np.linspace(0, 1, 50)]}
-        if is_curve
-        else None
-    )
-    table = marginal_means(model, [name], None, "response", at, 0.95).table
+    name = name or names[0]
+    require_choice("term", name, names)
+    is_curve = len(reference_values(model)[name]) == 1  # it would be held at its mean
+    at = {}
+    if is_curve:
+        column = design.frame[name].iloc[design.rows]
+        span = column.max() - column.min()
+        at[name] = [column.min() + span * share for share in np.linspace(0, 1, _CURVE_POINTS)]
+    table = marginal_means(model, [name], by=None, scale="response", at=at, level=_LEVEL).table
     if is_curve:
         ax.fill_between(table[name], table["lower"], table["upper"], color=drawing.MODEL, alpha=0.2, linewidth=0)
         ax.plot(table[name], table["estimate"], color=drawing.MODEL)
