@@ -64,8 +64,8 @@ class Design:
         trials = self.weights if self.family.has_trials else np.ones(ROWS)
         return response_of(self.y, self.weights, trials, self.family)
 
-    def fit(self, engine=engine_for):
-        return engine(self.inputs, self.weights).fit(self.response)
+    def fit(self):
+        return engine_for(self.inputs, self.weights).fit(self.response)
 
     def fixed(self, beta):
         return self.inputs.X @ beta + self.inputs.offset

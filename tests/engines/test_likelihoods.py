@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from engines.designs import AREAS, BETA, MEANS, ROWS, Design, flat, gradient, normal_grid
+from engines.designs import AREAS, BETA, CLUSTERS, MEANS, ROWS, Design, flat, gradient, normal_grid
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -13,7 +13,11 @@ from glmmsae.engines.general.blocks import Layout
 from glmmsae.engines.general.engine import GeneralEngine, likelihood_of
 from glmmsae.engines.intercept.engine import InterceptEngine
 from glmmsae.engines.parameters import Parameters
+from glmmsae.engines.response import Response
+from glmmsae.engines.two_fold.data import two_fold_data
 from glmmsae.engines.two_fold.engine import TwoFoldEngine
+from glmmsae.engines.two_fold.laplace import EXACT_MODES, TwoFoldLaplace
+from glmmsae.engines.two_fold.nesting import nest_of
 from glmmsae.numerics.optimise import minimise
 
 STEP = 1e-3  # for the derivatives of a row's log-likelihood
@@ -147,12 +151,41 @@ def test_the_two_fold_gradient(family, options):
     assert_allclose(at(x)[1].ravel(), gradient(lambda x: at(x)[0].item(), x), atol=1e-4)
 
 
+@pytest.mark.parametrize(("family", "link"), [("poisson", "log"), ("binomial", "probit")])
+def test_whole_scales_of_clusters_and_areas_act_as_copies_of_them(family, link):
+    design = Design("nested", family, link)
+    inputs = design.inputs
+    clusters, areas = inputs.terms
+    of_clusters = 1 + np.arange(CLUSTERS) % 3
+    of_areas = 1 + np.arange(AREAS) % 2
+    exists = (np.arange(3) < of_clusters[clusters.codes, None])[:, :, None] & (
+        np.arange(2) < of_areas[areas.codes, None]
+    )[:, None]
+    rows, cluster_copy, area_copy = np.nonzero(exists)
+    terms = (
+        clusters.take(rows).with_levels_of(6 * clusters.codes[rows] + 2 * cluster_copy + area_copy),
+        areas.take(rows).with_levels_of(2 * areas.codes[rows] + area_copy),
+    )
+    copied = replace(inputs.take(rows), terms=terms)
+    response = Response.without_constant(design.y[rows], design.weights[rows])
+    expected = likelihood_of(copied, Layout(terms), response).evaluate(BETA, design.factors, 1.0)
+
+    nest = nest_of(inputs)
+    data = two_fold_data(inputs, nest, design.weights, cluster_scales=of_clusters[nest.clusters], area_scales=of_areas)
+    x = np.append(np.linalg.solve(inputs.basis, BETA), design.factors)
+    (deviance,), (slopes,) = TwoFoldLaplace(data, design.y[None, nest.order], 1, EXACT_MODES)(x[None], np.array([0]))
+    assert deviance == pytest.approx(expected.deviance, abs=1e-7)
+    assert_allclose(slopes, np.append(expected.by_beta @ inputs.basis, expected.by_factors), atol=1e-6)
+
+
 @pytest.mark.parametrize("engine", [engine_for, GeneralEngine])
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("kind", ["intercept", "nested"])
 def test_a_linear_fit_is_the_dense_peak_with_its_effects_and_covariance(kind, method, engine):
     design = Design(kind, method=method)
-    fit = design.fit(engine)
+    engine = engine(design.inputs, design.weights)
+    fit = engine.fit(design.response)
+    assert "general" not in vars(engine)  # the two-fold engine has not handed it on
     x = vector_of(design, fit.beta, fit.factors, np.log(fit.dispersion))
     assert -2 * fit.loglik == pytest.approx(linear_deviance(design, *parameters_at(design, x)), abs=1e-8)
     assert_allclose(gradient(lambda at: linear_deviance(design, *parameters_at(design, at)), x), 0, atol=1e-3)
@@ -171,7 +204,8 @@ def test_a_linear_fit_is_the_dense_peak_with_its_effects_and_covariance(kind, me
 def test_a_glmm_fit_is_the_dense_peak_with_its_effects_and_covariance(kind, family, link):
     design = Design(kind, family, link)
     engine = engine_for(design.inputs, design.weights)
-    fit = engine.fit(design.response)
+    fit = engine.fit(design.response, start=design.fit())
+    assert "general" not in vars(engine)  # a cold two-fold fit of so few areas is handed on
     x = vector_of(design, fit.beta, fit.factors, np.log(fit.dispersion))
 
     def deviance(at):
