@@ -50,7 +50,7 @@ def test_crossed_terms_against_importance_sampling():
 
 
 @pytest.mark.parametrize("units, draws", [(20, 20_000), (600, 3000), (5000, 600), (100_000, 60)])
-def test_quantiles_and_gini_add_little_to_the_mse(units, draws):
+def test_quantiles_and_gini_have_their_posterior_means_and_variances(units, draws):
     """Against populations that are simulated unit by unit, with the area effect stratified."""
     generator = np.random.default_rng(units)
     sample = pd.DataFrame({"area": np.arange(400) % 40, "x": generator.normal(size=400)})
@@ -65,7 +65,8 @@ def test_quantiles_and_gini_add_little_to_the_mse(units, draws):
             gs.Census(census),
             indicator=["gini", gs.Quantile(0.1), gs.Quantile(0.5)],
             areas=[0],
-            replicates=100,
+            draws=draws,
+            mse="naive",
             interval=None,
         ).table
     effects = model.ranef().cond_var["area"].iloc[0, 0] ** 0.5 * special.ndtri((np.arange(draws) + 0.5) / draws)
@@ -73,7 +74,8 @@ def test_quantiles_and_gini_add_little_to_the_mse(units, draws):
     truth = np.array(
         [y @ (2 * np.arange(1, units + 1) - units - 1) / units / y.sum(axis=1), *np.quantile(y, [0.1, 0.5], axis=1)]
     )
-    assert ((table["estimate"] - truth.mean(axis=1)) ** 2 < (0.03 if units == 20 else 0.01) * table["mse"]).all()
+    assert (np.abs(table["estimate"] - truth.mean(axis=1)) < 4 * truth.std(axis=1) * np.sqrt(2 / draws)).all()
+    assert_allclose(table["mse"], truth.var(axis=1, ddof=1), rtol=max(4 * np.sqrt(4 / draws), 0.1))
 
 
 def test_an_interrupt_reaches_work_that_is_under_way():

@@ -119,7 +119,8 @@ class DrawnBinning(Task):
                 level = stand_in_levels(label, t, np.zeros(1, dtype=np.int64))
                 cluster_effects += self.effects.at(term.span, level, fits, draws)[:, 0]
                 cluster_variance += self.effects.factors[fits, term.span.start, term.span.start] ** 2
-        below, above = span.rungs(self.grids.lattice, self.grids.step[fits])
+        steps = np.broadcast_to(self.grids.step, len(self.beta))
+        below, above = span.rungs(self.grids.lattice, steps[fits])
         return Binning(
             areas=self.areas,
             served=self.served,

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from glmmsae.engines.general.blocks import Cholesky, Layout
-from glmmsae.runtime.arrays import Floats, Ints, block_starts, group_sums, ratio
+from glmmsae.runtime.arrays import Floats, block_starts, group_sums, ratio
 from glmmsae.unit_level.general.groups import Groups
 
 _VALUES_AT_ONCE = 2_000_000  # in the right-hand sides of one solve: 16 MB
@@ -33,25 +33,26 @@ class OneFactor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithAreaMean:
-    """Posterior covariances with the mean random part m of one's own area."""
+class AreaMean:
+    """The posterior of each area's mean random part m."""
 
-    groups: Floats  # (groups,)
-    rows: Floats | None  # (sampled rows,)
+    with_groups: Floats  # (groups,): the covariance of each one's random part with its area's m
+    third_cumulant: Floats  # (areas,)
 
 
 class GroupPosterior:
     """`cholesky` always factors the posterior precision of the spherical effects, and `combined` turns a unit's
     spherical effects into its own."""
 
-    def __init__(self, groups: Groups, layout: Layout, row_areas: Ints) -> None:
+    def __init__(self, groups: Groups, layout: Layout) -> None:
         self.groups = groups
         self.layout = layout
-        self.row_areas = row_areas
         self.is_sampled = groups.index < layout.size  # (groups, effects of a unit)
         self.index = np.where(self.is_sampled, groups.index, 0)
         self._locate_pairs()
-        self.area_colours = self._colours()
+        self._colour_areas()
+        self.cell_Z = np.empty(layout.cell_index.shape)  # a cell is a combination of levels in the sample
+        self.cell_Z[layout.cells] = layout.Z
 
     def _locate_pairs(self) -> None:
         """Where `covariances` finds each pair of a group's effects: in the inverse's own pattern; or, for levels that
@@ -68,8 +69,9 @@ class GroupPosterior:
         prior_places = pattern_size + unjoined.sum() + np.eye(layout.width, dtype=np.int64)
         self.pair_places = np.where(both_sampled, places, prior_places)
 
-    def _colours(self) -> Ints:
-        """A number for each area. Areas with the same one have independent effects, so they can share a solve."""
+    def _colour_areas(self) -> None:
+        """Effects in different components are independent. Areas of one colour lie in different components, so they
+        can share a solve. An area with no sampled level is in the component -1."""
         layout = self.layout
         n_areas = self.groups.n_areas
         group, column = np.nonzero(self.is_sampled)
@@ -83,11 +85,14 @@ class GroupPosterior:
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), (layout.size, layout.size))
         n_components, components = csgraph.connected_components(graph, directed=False)
         component = np.where(anchor < 0, n_components + np.arange(n_areas), components[anchor])
-        self._rows_in_own_component = components[layout.index[:, 0]] == component[self.row_areas]
+        self.area_components = np.where(anchor < 0, -1, component)
+        n_cells = len(layout.cell_index)
+        membership = (np.ones(n_cells), (components[layout.cell_index[:, 0]], np.arange(n_cells)))
+        self.cells_in_components = sparse.csr_array(membership, (n_components, n_cells))
         # An area's colour is its rank within its component.
         order = np.argsort(component, kind="stable")
         ranks = np.arange(n_areas) - block_starts(component[order], n_components + n_areas)[component[order]]
-        return ranks[np.argsort(order)]
+        self.area_colours = ranks[np.argsort(order)]
 
     def covariances(self, cholesky: Cholesky, combined: Floats) -> Floats:
         """Of the effects that each group's units have: (groups, effects of a unit, effects of a unit)."""
@@ -103,52 +108,52 @@ class GroupPosterior:
         flat = spherical.reshape(len(spherical), combined.size) @ np.kron(combined, combined).T
         return flat.reshape(spherical.shape)
 
-    def with_area_mean(self, cholesky: Cholesky, combined: Floats, with_rows: bool = False) -> WithAreaMean:
-        """m is s'u in the spherical effects u, so its covariance with them is one solve with s."""
-        groups = self.groups
-        size = self.layout.size
+    def area_mean(self, cholesky: Cholesky, combined: Floats, third_derivatives: Floats | None = None) -> AreaMean:
+        """m is s'u in the spherical effects u, so its covariance with them is one solve with s.
+
+        `third_derivatives` are those of a GLMM's rows' log-likelihoods.
+        """
+        groups, layout = self.groups, self.layout
         group_Z = np.where(self.is_sampled, groups.Z @ combined, 0.0)
-        of_groups = groups.overlap.reshape(len(group_Z), combined.size) @ (combined @ combined.T).ravel()
-        of_rows = np.zeros(len(self.row_areas)) if with_rows else None
+        with_groups = groups.overlap.reshape(len(group_Z), combined.size) @ (combined @ combined.T).ravel()
+        third_cumulant = np.zeros(groups.n_areas)
         colours = self.area_colours[groups.areas]
         n_colours = colours.max(initial=0) + 1
-        step = _VALUES_AT_ONCE // size + 1
+        step = _VALUES_AT_ONCE // max(layout.size, layout.cell_index.size) + 1
         for low in range(0, n_colours, step):
             high = min(low + step, n_colours)
             own = slice(None) if n_colours <= step else (low <= colours) & (colours < high)
-            places = (colours[own, None] - low) * size + self.index[own]
+            places = (colours[own, None] - low) * layout.size + self.index[own]
             weights = group_Z[own] * groups.shares[own, None]
-            s = group_sums(places.ravel(), weights.ravel(), (high - low) * size)
-            with_effects = cholesky.solve(s.reshape(-1, size)).ravel()
-            of_groups[own] += np.vecdot(with_effects[places], group_Z[own])
-            if of_rows is not None:
-                row_colours = self.area_colours[self.row_areas]
-                rows = np.flatnonzero((low <= row_colours) & (row_colours < high) & self._rows_in_own_component)
-                places = (row_colours[rows, None] - low) * size + self.layout.index[rows]
-                of_rows[rows] = np.vecdot(with_effects[places], self.layout.Z[rows] @ combined)
-        return WithAreaMean(groups=of_groups, rows=of_rows)
+            s = group_sums(places.ravel(), weights.ravel(), (high - low) * layout.size)
+            with_effects = cholesky.solve(s.reshape(-1, layout.size))
+            with_groups[own] += np.vecdot(with_effects.ravel()[places], group_Z[own])
+            if third_derivatives is not None:
+                cumulants = self._third_cumulants(with_effects, combined, third_derivatives)
+                areas = (low <= self.area_colours) & (self.area_colours < high) & (self.area_components >= 0)
+                third_cumulant[areas] = cumulants[self.area_components[areas], self.area_colours[areas] - low]
+        return AreaMean(with_groups=with_groups, third_cumulant=third_cumulant)
 
-    def one_factor(
-        self,
-        covariances: Floats,
-        with_mean: WithAreaMean,
-        means: Floats,
-        third_derivatives: Floats | None,
-        stretch: float,
-    ) -> OneFactor:
-        """`means` are the effects', `third_derivatives` those of the rows' log-likelihoods, and `stretch` the scale of
-        this fit's linear predictor over the observed fit's."""
+    def _third_cumulants(self, with_effects: Floats, combined: Floats, third_derivatives: Floats) -> Floats:
+        """(components, colours), from m's (colours, effects) covariances with the spherical effects.
+
+        To first order, a cubic term l_3 eta^3 / 6 in a normal log density gives m the third cumulant
+        l_3 cov(eta, m)^3. Rows that share their levels share that covariance, unless a slope varies among them; and
+        then the factor is not used.
+        """
+        layout = self.layout
+        with_cells = np.einsum("kca,ca->ck", with_effects[:, layout.cell_index], self.cell_Z @ combined)
+        cubes = with_cells * with_cells * with_cells
+        return self.cells_in_components @ (group_sums(layout.cells, third_derivatives)[:, None] * cubes)
+
+    def one_factor(self, covariances: Floats, area_mean: AreaMean, means: Floats, stretch: float) -> OneFactor:
+        """`means` are the effects', and `stretch` the scale of this fit's linear predictor over the observed fit's."""
         groups = self.groups
-        area_sd = np.sqrt(np.maximum(groups.area_means(with_mean.groups), 0))
-        loading = ratio(with_mean.groups, area_sd[groups.areas])
+        area_sd = np.sqrt(np.maximum(groups.area_means(area_mean.with_groups), 0))
+        loading = ratio(area_mean.with_groups, area_sd[groups.areas])
         variance = np.einsum("ga,gab,gb->g", groups.Z, covariances, groups.Z)
         residual = np.maximum(variance - loading**2, 0)
-        skewness = np.zeros(groups.n_areas)
-        if third_derivatives is not None and with_mean.rows is not None:
-            # A cubic term l''' eta^3 / 6 in a normal log density gives xi the third cumulant l''' cov(eta, xi)^3.
-            with_factor = ratio(with_mean.rows, area_sd[self.row_areas])
-            cubes = with_factor * with_factor * with_factor
-            skewness = group_sums(self.row_areas, third_derivatives * cubes, groups.n_areas)
+        skewness = ratio(area_mean.third_cumulant, area_sd**3)
         group_means = np.vecdot(groups.Z, np.where(self.is_sampled, means[self.index], 0.0))
         bend = self._bend(residual, group_means - groups.area_means(group_means)[groups.areas], stretch)
         return OneFactor(loading=loading, residual=residual, bend=bend, skewness=skewness)

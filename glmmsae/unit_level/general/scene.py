@@ -57,7 +57,7 @@ class Scene:
         )
         layout = None if self.effects is None else self.effects.layout
         self.groups = Groups(population, grouping_of(population, layout, self._classes(indicators)), self.origin)
-        self.posterior = None if layout is None else GroupPosterior(self.groups, layout, survey.areas)
+        self.posterior = None if layout is None else GroupPosterior(self.groups, layout)
         self.has_rule = not sampler.family.is_linear and self._nests_as_in_the_sample()
         self.n_observed = survey.units if population.linked else np.zeros(survey.n_areas)
         self.areas = self._areas()
@@ -188,6 +188,10 @@ class Scene:
         groups, origin = self.groups, self.origin
         stretch = stretch[:, None]
         difference = np.linalg.solve(origin.basis, (beta - stretch * origin.beta).T)
+        mean_row = origin.columns @ origin.basis
+        if np.isclose(mean_row @ mean_row, 1.0):
+            # The columns span a constant, which moves the origin as much as any unit.
+            difference -= np.outer(mean_row, mean_row @ difference)
         slack = np.linalg.norm(difference, axis=0)[:, None] * groups.radius.high
         slack += np.abs(1 - stretch) * np.maximum(-groups.offset.low, groups.offset.high)
         return Span(stretch * groups.eta.low - slack, stretch * groups.eta.high + slack)

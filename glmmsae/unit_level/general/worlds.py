@@ -185,8 +185,8 @@ class Worlds:
         cholesky = model.precision(factors, dispersion, posterior.precisions)
         covariances = scene.posterior.covariances(cholesky, combined)
         third_derivatives = None if posterior.sites is None else posterior.sites.third_derivatives
-        with_mean = scene.posterior.with_area_mean(cholesky, combined, with_rows=third_derivatives is not None)
-        factor = scene.posterior.one_factor(covariances, with_mean, posterior.means, third_derivatives, stretch)
+        area_mean = scene.posterior.area_mean(cholesky, combined, third_derivatives)
+        factor = scene.posterior.one_factor(covariances, area_mean, posterior.means, stretch)
         found = found._replace(
             factors=combined,
             covariances=found.covariances if wishes.is_replicate else covariances,
@@ -198,8 +198,9 @@ class Worlds:
         if wishes.guard:
             guarded = sampler.floors.guarded(factors, dispersion)
             lifted = model.precision(guarded, dispersion, posterior.precisions)
-            with_lifted_mean = scene.posterior.with_area_mean(lifted, model.layout.combine(guarded))
-            found = found._replace(rise=np.maximum(groups.area_means(with_lifted_mean.groups - with_mean.groups), 0))
+            lifted_mean = scene.posterior.area_mean(lifted, model.layout.combine(guarded))
+            rise = groups.area_means(lifted_mean.with_groups - area_mean.with_groups)
+            found = found._replace(rise=np.maximum(rise, 0))
         if len(wishes.touched):
             chains = Chains(
                 model=model, y=y, posterior=posterior, combined=combined, dispersion=dispersion, cholesky=cholesky
