@@ -92,8 +92,8 @@ def small_area(
         The least area variance from which replicates are drawn. "auto" is half its standard error at zero, which other
         random terms get too; 0 lifts every floor.
     draws
-        Simulated populations per area: for functions, and for the quantiles and inequality of areas of up to 500
-        unobserved units.
+        Simulated populations per area: for functions, for the quantiles and inequality of areas of up to 500
+        unobserved units, and wherever no formula can vouch for its accuracy, as under random slopes.
     areas
         The labels of the areas to estimate, if not all. A census then needs no others.
 

@@ -30,21 +30,34 @@ def uniforms(generator: np.random.Generator, size: Any) -> Floats:
     return np.maximum(generator.random(size), 1e-17)
 
 
-def _mixed(state: Any) -> Any:
-    """Steele, Lea and Flood's SplitMix64."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+# The constants of Steele, Lea and Flood's SplitMix64.
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER, _SECOND_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_MANTISSA_BITS = 52
+
+
+def _mix(state: Any) -> None:
+    """SplitMix64's output function, in place."""
+    state ^= state >> np.uint64(30)
+    state *= _FIRST_MULTIPLIER
+    state ^= state >> np.uint64(27)
+    state *= _SECOND_MULTIPLIER
+    state ^= state >> np.uint64(31)
 
 
 def hashed(*parts: Any) -> Any:
     """A 64-bit hash of whole numbers, broadcast against each other."""
     state = np.zeros(1, dtype=np.uint64)
     for part in parts:
-        state = _mixed(state + (np.atleast_1d(part).astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+        state = state + (np.atleast_1d(part).astype(np.uint64) + np.uint64(1)) * _INCREMENT
+        _mix(state)
     return state
 
 
 def uniforms_at(*parts: Any) -> Floats:
     """Uniforms that depend on their coordinates alone, so that no generator need be made for each small area."""
-    return ((hashed(*parts) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+    bits = hashed(*parts)
+    bits >>= np.uint64(64 - _MANTISSA_BITS)
+    uniforms = bits.view(np.int64) + 0.5
+    uniforms *= 2.0**-_MANTISSA_BITS
+    return uniforms

@@ -131,8 +131,11 @@ class Plain(Task):
         eta += self.effects.shift_of(units.area, fits)[:, None]
         for term in units.terms:
             effects = self.effects.at(term.span, term.levels, fits, draws)
+            if len(term.levels) == 1:
+                eta += effects[:, 0] @ term.Z
+                continue
             for column, z in enumerate(term.Z):
-                eta += effects[:, term.codes, column] * z
+                eta += effects[:, :, column].take(term.codes, axis=1) * z
         return eta
 
     def _of_units(self, units: AreaUnits, eta: Floats, fits: Ints, draws: Ints) -> _Values:
