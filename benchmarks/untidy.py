@@ -15,6 +15,7 @@ N_AREAS = 24
 _UNSAMPLED_SIZES = (45, 150, 500, 501, 1200)
 _SIZES = (12, 39, 41, 80, 250, 499, 500, 501, 700, 1800)
 _N_PREDICTED = 7
+_CLUSTERS_PER_DISTRICT = 3
 _MODELS = {  # name: (chance, the arguments of `fit`)
     "log": (0.28, {"transform": "log"}),
     "shifted log": (0.08, {"transform": gs.Log(2)}),
@@ -30,6 +31,7 @@ _TERMS = {
     "intercept": "(1|area)",
     "nested": "(1|area) + (1|cluster)",
     "unlisted": "(1|area) + (1|cluster)",
+    "districts": "(1|district) + (1|cluster)",  # an area is then a region of several districts
     "slope": "(x|area)",
     "crossed": "(1|area) + (1|rater)",
 }
@@ -108,18 +110,20 @@ def untidy_job(seed: int) -> Job:
     area = np.repeat(np.arange(N_AREAS), rows)
     size = len(area)
     is_sampled = np.arange(size) - np.repeat(np.cumsum(rows) - rows, rows) < sampled[area]
-    n_clusters = one_of(2, 5, 12, 30)
-    cluster = area * n_clusters + generator.integers(np.where(is_sampled, min(n_clusters, 4), n_clusters))
+    n_clusters = one_of(12, 45, 90) if terms == "districts" else one_of(2, 5, 12, 30)
+    cluster = area * n_clusters + generator.integers(np.where(is_sampled, min(n_clusters, 5), n_clusters))
+    district = cluster // _CLUSTERS_PER_DISTRICT
     n_raters = one_of(5, 20)
     rater = generator.integers(n_raters, size=size)
     x = _covariate(generator, covariate, size)
-    if terms == "nested" and chance(0.3):
+    if terms in ("nested", "districts") and chance(0.3):
         x = x / 2 + generator.normal(0, 0.8, cluster.max() + 1)[cluster]
 
     scale = 1.0 if is_gaussian else 1.7
-    eta = one_of(0.2, 0.6) * x + generator.normal(0, scale * one_of(0.1, 0.3, 0.6), N_AREAS)[area]
+    outer = district if terms == "districts" else area
+    eta = one_of(0.2, 0.6) * x + generator.normal(0, scale * one_of(0.1, 0.3, 0.6), outer.max() + 1)[outer]
     other_sd = scale * one_of(0.15, 0.4)
-    if terms in ("nested", "unlisted"):
+    if terms in ("nested", "unlisted", "districts"):
         eta += generator.normal(0, other_sd, cluster.max() + 1)[cluster]
     if terms == "slope":
         eta += generator.normal(0, other_sd / 2, N_AREAS)[area] * x
@@ -135,6 +139,7 @@ def untidy_job(seed: int) -> Job:
         y[np.flatnonzero(is_sampled)[0]] *= 3 if name == "untransformed" else 50
     line = float(np.quantile(y[is_sampled], one_of(0.1, 0.4)))
     census = pd.DataFrame({"id": np.arange(size), "area": area, "cluster": cluster, "rater": rater, "x": x}).assign(
+        district=district,
         y=y,
         precision=precision,
         count=np.where(is_sampled, 1, copies),

@@ -25,7 +25,7 @@ from glmmsae.unit_level.general.moments import Moments
 
 GIVEN = 1  # the number of nodes where the random part is given. That node is at 1, so the loadings are shifts
 _VALUES_AT_ONCE = 400_000  # binned points, which then stay in the processor's cache
-_KEY_BASE = 256  # of the digits in a batch's key; more than any rung or number of nodes
+_KEY_BASE = 256  # of the digits in a batch's key; more than any field of a window, or number of nodes
 
 
 class Passes(NamedTuple):
@@ -109,8 +109,7 @@ class Binning(Task):
     fits: Ints  # (rows,)
     effects: Floats  # (rows, effects): their means, or their given values
     factor: OneFactor  # for each row
-    rungs_below: Ints  # (rows, areas): each one's window
-    rungs_above: Ints
+    windows: Window  # (rows, areas)
     noise_step: float = 1.0  # see Expansion
 
     @property
@@ -141,8 +140,7 @@ class Binning(Task):
             floors=self.floors[own],
             observed=self.observed.take(self.areas, low, high),
             factor=factor,
-            rungs_below=self.rungs_below[:, own],
-            rungs_above=self.rungs_above[:, own],
+            windows=Window(*(part[:, own] for part in self.windows)),
         )
 
     def evaluate(self, cells: Cells) -> Moments:
@@ -172,7 +170,7 @@ class Binning(Task):
     def _batches(self) -> Iterator[_Batch]:
         """Most pairs of a row and an area share one window and one rule. Each of the others has its own batches."""
         keys = self.with_distribution.astype(np.int64)
-        for digit in (self.n_nodes, self.rungs_below, self.rungs_above):
+        for digit in (self.n_nodes, *self.windows):
             keys = keys * _KEY_BASE + digit
         keys = np.where(self.served, keys, -1)
         for key in np.unique(keys[:, self.served]):
@@ -196,7 +194,7 @@ class Binning(Task):
     def _whole_batch(self, rows: Ints, areas: Ints, kept: Bools) -> _Batch:
         row = rows[0]
         area = kept[row].argmax()
-        grid = self.grids[Window(below=int(self.rungs_below[row, area]), above=int(self.rungs_above[row, area]))]
+        grid = self.grids.make(Window(*(int(part[row, area]) for part in self.windows)))
         classes = np.zeros(1, dtype=np.int64)
         if self.grids.n_classes > 1 and (has_groups := any_in_row(kept.T)[self.areas.group_areas]).any():
             classes = np.unique(self.areas.classes[has_groups])

@@ -120,7 +120,6 @@ class DrawnBinning(Task):
                 cluster_effects += self.effects.at(term.span, level, fits, draws)[:, 0]
                 cluster_variance += self.effects.factors[fits, term.span.start, term.span.start] ** 2
         steps = np.broadcast_to(self.grids.step, len(self.beta))
-        below, above = span.rungs(self.grids.lattice, steps[fits])
         return Binning(
             areas=self.areas,
             served=self.served,
@@ -134,8 +133,7 @@ class DrawnBinning(Task):
             fits=fits,
             effects=np.hstack([own.reshape(len(fits), -1) for own in effects]),
             factor=given_factor(self.areas, np.zeros(1), cluster_effects, cluster_variance),
-            rungs_below=below,
-            rungs_above=above,
+            windows=span.windows(self.grids.lattice, steps[fits]),
         )
 
 

@@ -6,7 +6,7 @@ area's window, and no other.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,17 @@ from glmmsae.unit_level.sampling.unit_law import UnitLaw
 
 MOST_POINTS = 1600  # a window that needs more gets a longer step
 _GROWTH = 1.6  # from one reach to the next. Few distinct windows keep the batches large
+_LONGEST_REACH = 1e30  # in ordinary ones, which keeps the number of growths within a byte
 _MARGIN = 3  # points at each end, for the four-point stencils
-_REFINED_POINTS = 1200  # the observed fit's grid is refined up to this size, and at most
-_MOST_REFINEMENT = 4  # this many times
 _FEWEST_DIGITS = 14  # of a chance. Smaller ones become subnormal in products, which are slow
 
 
 class Window(NamedTuple):
-    """How many times the ordinary reach was grown on each side."""
+    """The fields are whole numbers; or (rows, areas) arrays of them, for a window each."""
 
-    below: int
-    above: int
+    below: Any  # how many times the ordinary reach was grown on that side
+    above: Any
+    refinement: Any = 1  # into how many parts the lattice's step is cut
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,18 +38,24 @@ class Lattice:
     reach_below: float  # of the ordinary window, which holds an area like the sample
     reach_above: float
 
-    def rungs(self, reach: Floats, ordinary: float) -> Ints:
-        """How many times the ordinary reach must grow to cover these."""
-        times = np.clip(np.nan_to_num(reach / ordinary, nan=1.0), 1.0, 1e30)
-        return np.ceil(np.log(times) / np.log(_GROWTH)).astype(np.int64)
+    def windows(self, lowest: Floats, highest: Floats) -> Window:
+        """The shortest that hold these spans."""
+        below = _growths(-lowest / self.reach_below)
+        return Window(below, _growths(highest / self.reach_above), np.ones_like(below))
 
-    def reaches(self, below: Ints | int, above: Ints | int) -> tuple[Floats, Floats]:
-        return np.ceil(self.reach_below * _GROWTH**below), np.ceil(self.reach_above * _GROWTH**above)
+    def reaches(self, window: Window) -> tuple[Floats, Floats]:
+        return np.ceil(self.reach_below * _GROWTH**window.below), np.ceil(self.reach_above * _GROWTH**window.above)
 
-    def points(self, lowest: Floats, highest: Floats) -> Floats:
-        """The length of the windows that hold these spans, at the lattice's own step."""
-        below, above = self.reaches(self.rungs(-lowest, self.reach_below), self.rungs(highest, self.reach_above))
+    def points(self, window: Window) -> Floats:
+        """Its length, at the lattice's own step."""
+        below, above = self.reaches(window)
         return below + above
+
+
+def _growths(times: Floats) -> Any:
+    """How many times a reach must grow to be this many times as long."""
+    times = np.clip(np.nan_to_num(times, nan=1.0), 1.0, _LONGEST_REACH)
+    return np.ceil(np.log(times) / np.log(_GROWTH)).astype(np.uint8)
 
 
 # Under a logit or log link, a quarter of the predictor's own scale resolves the mean: three steps to this unit.
@@ -84,10 +90,8 @@ class Grid:
     """One window, for a batch of fits."""
 
     def __init__(self, grids: "Grids", window: Window) -> None:
-        below, above = grids.lattice.reaches(*window)
-        spacing = max((below + above) / MOST_POINTS, 1.0)  # in the lattice's steps
-        if grids.refined:
-            spacing /= np.clip(_REFINED_POINTS // (below + above), 1, _MOST_REFINEMENT)
+        below, above = grids.lattice.reaches(window)
+        spacing = max((below + above) / MOST_POINTS, 1.0) / window.refinement  # in the lattice's steps
         first = np.ceil(below / spacing) + _MARGIN
         self.size = int(first + np.ceil(above / spacing) + _MARGIN + 1)
         self.step = spacing * grids.step  # (fits,)
@@ -147,7 +151,6 @@ class Grids:
     class_columns: dict[str, Floats]  # (classes,) each
     sums: tuple[Indicator, ...]  # the indicators that are sums over units
     with_distribution: bool  # whether other indicators are wanted too
-    refined: bool  # whether the step is shortened, for an estimate
     made: dict[Window, Grid] = field(default_factory=dict)
 
     @property
@@ -172,7 +175,7 @@ class Grids:
     def nbytes(self) -> int:
         return sum(grid.tables.nbytes for grid in self.made.values())
 
-    def __getitem__(self, window: Window) -> Grid:
+    def make(self, window: Window) -> Grid:
         if window not in self.made:
             self.made[window] = Grid(self, window)
         return self.made[window]

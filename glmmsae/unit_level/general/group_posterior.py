@@ -155,16 +155,17 @@ class GroupPosterior:
         residual = np.maximum(variance - loading**2, 0)
         skewness = ratio(area_mean.third_cumulant, area_sd**3)
         group_means = np.vecdot(groups.Z, np.where(self.is_sampled, means[self.index], 0.0))
-        bend = self._bend(residual, group_means - groups.area_means(group_means)[groups.areas], stretch)
+        bend = self._bend(residual, covariances, group_means - groups.area_means(group_means)[groups.areas], stretch)
         return OneFactor(loading=loading, residual=residual, bend=bend, skewness=skewness)
 
-    def _bend(self, residual: Floats, random_distance: Floats, stretch: float) -> Floats:
+    def _bend(self, residual: Floats, covariances: Floats, random_distance: Floats, stretch: float) -> Floats:
         """The variance of Q = sum(share_b (d_b + r_b)^2) / 2 over each area's blocks, where d_b is the distance of a
         block's expected predictor from the area's.
 
         The residuals leave the area's mean predictor alone, so to second order they move an indicator by its second
         derivative times Q. With the blocks taken as independent, var Q = sum(share_b^2 v_b (v_b / 2 + d_b^2)), where
-        v_b is the variance of r_b.
+        v_b is the variance of r_b. Blocks that share a level are not: a_b z of r_b is common to them, where z is the
+        level's standardised effect. That part gives (sum(share_b a_b d_b))^2 + (sum(share_b a_b^2))^2 / 2 instead.
         """
         groups = self.groups
         squared_distance = (
@@ -172,4 +173,17 @@ class GroupPosterior:
             + 2 * groups.concentrated_distance * stretch * random_distance
             + groups.concentration * random_distance**2
         )
-        return groups.area_sums(residual * (groups.concentration * residual / 2 + squared_distance))
+
+        def if_independent(variances: Floats) -> Floats:
+            return groups.area_sums(variances * (groups.concentration * variances / 2 + squared_distance))
+
+        bend = if_independent(residual)
+        for shared in groups.shared_levels:
+            with_level = np.vecdot(covariances[:, shared.column], groups.Z)
+            common = ratio(with_level, np.sqrt(covariances[:, shared.column, shared.column]))
+            weights = shared.shares * common[shared.groups]
+            linear = group_sums(shared.levels, weights * (shared.distances * stretch + random_distance[shared.groups]))
+            square = group_sums(shared.levels, weights * common[shared.groups])
+            together = group_sums(shared.level_areas, linear**2 + square**2 / 2, groups.n_areas)
+            bend += np.maximum(together - if_independent(common**2), 0)
+        return bend

@@ -17,6 +17,8 @@ from glmmsae.unit_level.general.grouping import Grouping, area_of
 from glmmsae.unit_level.general.unit_classes import ClassRanges
 
 WHOLE_TOLERANCE = 1e-9  # a count within this of a whole number is that number
+_ROUNDING = 1e-9  # of a sum of shares
+_MOST_CLASSES = 64  # each has a table for every replicate
 _LARGEST_EXPONENT = 150.0  # keeps sums of squared exponentials finite
 
 
@@ -90,6 +92,20 @@ class _Pieces(NamedTuple):
         )
 
 
+class SharedLevels(NamedTuple):
+    """The levels of a term that several blocks share, such as the districts of a region whose blocks are clusters.
+
+    Arrays have an entry for each group within each level, in the areas that have several levels.
+    """
+
+    column: int  # of the term's first effect, among a unit's
+    groups: Ints
+    levels: Ints  # numbered from zero, and apart for each area
+    level_areas: Ints  # (levels,)
+    shares: Floats
+    distances: Floats  # of the fixed part from its area's
+
+
 class Groups:
     """Arrays have an entry for each group, unless their comment says otherwise."""
 
@@ -101,6 +117,7 @@ class Groups:
     index: Ints  # (groups, effects of a unit): the places of its effects; of some one level, where they are new
     classes: Ints
     class_columns: dict[str, Floats]  # (classes,): the precision and the lines that stand for each class
+    is_tabulated: Bools  # (areas,): whether all of its classes are among the commonest, which have tables
     excess_variance: Floats  # the units' mean of 1 / precision, less their class's
     # Times the effects' covariance, what new levels add to the covariance of a group's random part with its area's
     # mean: (groups, effects of a unit, effects of a unit).
@@ -110,7 +127,9 @@ class Groups:
     concentration: Floats
     concentrated_distance: Floats
     concentrated_square: Floats
-    term_concentration: Floats  # (terms, areas): the sum of the levels' squared shares
+    # (terms, areas): the sum of the levels' squared shares; or zero where there is one level, which leaves no residual.
+    term_concentration: Floats
+    shared_levels: list[SharedLevels]
     eta_variance: Floats  # (areas,): of the fitted fixed part among the units
     squared_weights: Floats  # (areas,): the sum over the units of their weights' squares
     n_cells: Floats  # (areas,)
@@ -199,10 +218,15 @@ class Groups:
     def _set_classes(self, coordinates: Ints, ranges: dict[str, ClassRanges], variances: Floats) -> None:
         self.classes = np.zeros(len(self.keys), dtype=np.int64)
         self.class_columns = {}
+        self.is_tabulated = np.ones(self.n_areas, dtype=bool)
         if ranges and len(self.keys):
             distinct, classes = np.unique(coordinates, axis=1, return_inverse=True)
-            self.classes = classes.ravel()
-            for (name, seen), own in zip(ranges.items(), distinct, strict=True):
+            classes = classes.ravel()
+            commonest = np.sort(np.argsort(-group_sums(classes, self.shares), kind="stable")[:_MOST_CLASSES])
+            is_common = np.isin(classes, commonest)
+            self.is_tabulated[self.areas[~is_common]] = False
+            self.classes = np.where(is_common, np.searchsorted(commonest, classes), 0)
+            for (name, seen), own in zip(ranges.items(), distinct[:, commonest], strict=True):
                 self.class_columns[name] = seen.middles(own.tolist())
         self.excess_variance = np.zeros(len(self.keys))
         self.n_precisions = np.ones(self.n_areas)
@@ -240,6 +264,8 @@ class Groups:
                 for a in range(span.start, span.stop):
                     self.overlap[:, a, b] = by_group(weighted_Z[a] * in_level) / self.shares
 
+        self.term_concentration[self.term_concentration > 1 - _ROUNDING] = 0.0
+
         area_eta = group_sums(areas, pieces.eta / units, self.n_areas)
         self.eta_variance = np.maximum(group_sums(areas, pieces.eta_squared / units, self.n_areas) - area_eta**2, 0)
         block_shares = totals_within(shares, *pieces.levels)
@@ -257,6 +283,30 @@ class Groups:
         self.concentration = by_group(shares * block_shares)
         self.concentrated_distance = by_group(shares * block_shares * distance)
         self.concentrated_square = by_group(shares * (block_shares * distance**2 + within_blocks))
+
+        self.shared_levels = []
+        distance = pieces.eta / pieces.mass - area_eta[areas]
+        for t, span in enumerate(self.grouping.spans):
+            is_shared = self.term_concentration[t] > self.area_sums(self.concentration) + _ROUNDING
+            own = is_shared[areas]
+            if own.any() and t not in population.unlisted:
+                levels = pieces.levels[t, own]
+                self.shared_levels.append(self._shared(span.start, owners[own], levels, shares[own], distance[own]))
+
+    def _shared(self, column: int, groups: Ints, levels: Ints, shares: Floats, distances: Floats) -> SharedLevels:
+        """From arrays of pieces."""
+        _, first, pairs = np.unique(hashed(groups, levels), return_index=True, return_inverse=True)
+        areas = self.areas[groups[first]]
+        _, first_of_level, codes = np.unique(hashed(areas, levels[first]), return_index=True, return_inverse=True)
+        total_shares = group_sums(pairs, shares)
+        return SharedLevels(
+            column=column,
+            groups=groups[first],
+            levels=codes,
+            level_areas=areas[first_of_level],
+            shares=total_shares,
+            distances=group_sums(pairs, shares * distances) / total_shares,
+        )
 
     def _unevenness_of_units(self, total_value: Floats, units: Floats) -> Floats:
         """sum(w^2 (value / total value - 1 / units)^2), from the sums of its three terms."""

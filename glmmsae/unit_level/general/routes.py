@@ -35,9 +35,9 @@ _FEWEST_UNITS = 40  # effective ones, below which the expansion in 1 / units fai
 _MOST_OBSERVED = 0.5  # observed units for each unobserved one. More make the distribution function too rough
 
 # The grid.
-_MOST_DISTRIBUTION_POINTS = 700  # the work grows with their square
-_MOST_CLASSES = 64  # of the whole census; areas that hold a rarer one are simulated
-_MOST_SOURCES = 12_000  # an area's classes times its points. Past it, simulation is faster
+# A distribution's matrices have its points squared, times its classes of precision, as entries.
+_MOST_ENTRIES = 5_000_000  # 40 MB each
+_ENTRIES_PER_UNIT = {Route.INTEGRATED: 900, Route.DRAWN: 90}  # past these, drawing the units is faster
 _LEAST_STEPS_PER_SD = 0.7  # of an area's most precise unit
 _REPLICATE_ROOM = 1.2  # replicates reach further than the fit
 _COEFFICIENT_ERRORS = 4.0  # how far replicates move the coefficients, in the errors of least squares
@@ -46,12 +46,10 @@ _COEFFICIENT_ERRORS = 4.0  # how far replicates move the coefficients, in the er
 _FEW_NODES, _MANY_NODES = 5, 17
 _WIDEST_FOR_FEW_NODES, _WIDEST_FACTOR = 0.7, 2.2
 _MOST_SKEW = 0.25  # the factor's skewness times its standard deviation
-_MOST_SECOND_ORDER = 0.02  # the share of a variance that the residual effects may give, if they are not independent
+_MOST_SECOND_ORDER = 0.02  # the share of a variance that the residual effects may give, if they have few levels
 _MOST_MISSED = 0.05  # the share that the expansion may miss where values are uneven
-_ROUNDING = 1e-9
-_FEWEST_BLOCKS = 10  # independent ones, whose residuals are expanded to second order
+_FEWEST_LEVELS = 10  # effective ones of every term, for their residuals to be expanded to second order
 _LARGEST_RESIDUAL = 1.0  # their variance
-_ONE_TERM_OF_BLOCKS = 0.8  # blocks count as independent if they are this nearly as concentrated as any term's levels
 
 # The expansion in the units' noise, for a variance and for an estimate.
 _WIDE_NOISE_STEP = 2.2
@@ -103,7 +101,8 @@ def choose_routes(tasks: Tasks, worlds: Worlds, near_zero: Bools) -> Routes:
     factor = _FactorCheck(scene, guarded)
     variance = np.full(near_zero.shape, Route.PLAIN)
     for j, item in enumerate((*targets.sums, *targets.others)):
-        variance[:, j] = np.where(_grid_resolves(tasks, guarded, item), factor.route(item), Route.PLAIN)
+        routes = factor.route(item)
+        variance[:, j] = _plain_where(~_grid_serves(tasks, guarded, item, routes), routes)
     variance = _hiding(scene, variance)
     estimate = variance.copy()
     truth = variance.copy()
@@ -151,33 +150,36 @@ def _at_fit(scene: Scene, worlds: Worlds, parameters: Parameters) -> World:
     return worlds.fits(scene.sampler.survey.sample, parameters, wishes).posterior
 
 
-def _grid_resolves(tasks: Tasks, world: World, indicator: Indicator) -> Bools:
+def _grid_serves(tasks: Tasks, world: World, indicator: Indicator, routes: Ints) -> Bools:
     """Whether a window of the lattice's own step, and of a bearable size, holds the area in every replicate."""
     scene = tasks.scene
-    groups, population = scene.groups, scene.population
-    spans = groups.grouping.spans
-    if any(not scene.is_intercept(t) for t in population.unlisted):
+    groups = scene.groups
+    if not all(map(scene.is_intercept, scene.population.unlisted)):
         return np.zeros(groups.n_areas, dtype=bool)  # a grid spreads all of a group's units alike
-    class_sizes = group_sums(groups.classes, groups.shares)
-    is_rare = np.argsort(np.argsort(-class_sizes, kind="stable")) >= _MOST_CLASSES
-    is_tabulated = groups.area_sums(is_rare[groups.classes]) == 0
     if scene.is_linear(indicator):
-        return is_tabulated
+        return groups.is_tabulated
+    points = _points_needed(tasks, world, indicator)
+    is_fine = scene.unit_sds(groups.precision.high[0]) * scene.lattice.steps_per_unit >= _LEAST_STEPS_PER_SD
+    serves = groups.is_tabulated & is_fine & (points <= MOST_POINTS)
+    if not indicator.is_of_distribution:
+        return serves
+    per_unit = np.where(routes == Route.DRAWN, _ENTRIES_PER_UNIT[Route.DRAWN], _ENTRIES_PER_UNIT[Route.INTEGRATED])
+    return serves & (points**2 * groups.n_precisions <= np.minimum(_MOST_ENTRIES, per_unit * scene.population.counts))
 
+
+def _points_needed(tasks: Tasks, world: World, indicator: Indicator) -> Floats:
+    """By each area, with room for the replicates' coefficients and effects."""
+    scene = tasks.scene
+    groups = scene.groups
     n_rows, p = scene.sampler.inputs.mean.X.shape
     slack = _COEFFICIENT_ERRORS * scene.unit * np.sqrt(p / n_rows) * groups.radius.high
     span = tasks.span(world, np.full(groups.n_areas, indicator.is_of_distribution)).plus(Span(-slack, slack))
-    if spans:
+    if scene.effects is not None:
         sds = np.linalg.norm(world.effects.factors[0], axis=1)
         sd = sds @ np.maximum(-groups.columns.low, groups.columns.high)
         span = span.plus(scene.spread_span(sd[None] ** 2, world.law))
     steps = _REPLICATE_ROOM * scene.lattice.steps_per_unit / scene.unit
-    points = scene.lattice.points(steps * span.low[0], steps * span.high[0])
-    is_fine = scene.unit_sds(groups.precision.high[0]) * scene.lattice.steps_per_unit >= _LEAST_STEPS_PER_SD
-    if not indicator.is_of_distribution:
-        return is_tabulated & is_fine & (points <= MOST_POINTS)
-    is_bearable = (points <= _MOST_DISTRIBUTION_POINTS) & (points * groups.n_precisions <= _MOST_SOURCES)
-    return is_tabulated & is_fine & is_bearable
+    return scene.lattice.points(scene.lattice.windows(steps * span.low[0], steps * span.high[0]))
 
 
 class _FactorCheck:
@@ -206,20 +208,15 @@ class _FactorCheck:
         if scene.is_linear(indicator):
             return np.full(groups.n_areas, Route.INTEGRATED)
         has_slopes = (groups.columns.low < groups.columns.high).any(axis=0)
-        # A term that is constant in an area leaves no residual.
-        varies = groups.term_concentration < 1 - _ROUNDING
-        concentration = np.where(varies, groups.term_concentration, 0.0).max(axis=0, initial=0.0)
-        are_independent = groups.area_sums(groups.concentration) >= _ONE_TERM_OF_BLOCKS * concentration
-        residuals_hold = self._residuals_hold(indicator, self.residual, concentration, are_independent)
+        concentration = groups.term_concentration.max(axis=0, initial=0.0)
+        residuals_hold = self._residuals_hold(indicator, self.residual, concentration)
         is_described = ~has_slopes & residuals_hold & (self.width <= _WIDEST_FACTOR) & (self.skew <= _MOST_SKEW)
         # Unlisted clusters are expanded on any grid, whether or not the other effects are drawn.
-        clusters_hold = self._residuals_hold(indicator, self.cluster_residual, scene.areas.cluster_shares, True)
+        clusters_hold = self._residuals_hold(indicator, self.cluster_residual, scene.areas.cluster_shares)
         return np.select([is_described, clusters_hold], [Route.INTEGRATED, Route.DRAWN], Route.PLAIN)
 
-    def _residuals_hold(
-        self, indicator: Indicator, residual: Floats, concentration: Floats, are_independent: Bools | bool
-    ) -> Bools:
-        """Either they add little, or they belong to many independent blocks: see `GroupPosterior._bend`."""
+    def _residuals_hold(self, indicator: Indicator, residual: Floats, concentration: Floats) -> Bools:
+        """Either they add little, or they belong to many levels: see `GroupPosterior._bend`."""
         scene = self.scene
         groups = scene.groups
         # Variances are relative to that of a total. A measure of inequality may not move with the factor at all.
@@ -228,7 +225,7 @@ class _FactorCheck:
         rest = self.width**2 + from_units if is_level else from_units
         scaled = residual / self.scale**2
         at_most = concentration * scaled * (scaled / 2 + groups.eta_variance / self.scale**2)
-        are_many = are_independent & (concentration <= 1 / _FEWEST_BLOCKS) & (scaled <= _LARGEST_RESIDUAL)
+        are_many = (concentration <= 1 / _FEWEST_LEVELS) & (scaled <= _LARGEST_RESIDUAL)
         # The expansion takes a block's part in the total to be linear in its predictor, which a far row is not.
         if_linear = scene.origin.growth**2 * groups.area_sums(groups.concentrated_square)
         missed = scaled * np.abs(groups.unevenness - if_linear)

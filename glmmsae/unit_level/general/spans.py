@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmsae.runtime.arrays import Floats, Ints
-from glmmsae.unit_level.general.grids import Lattice
+from glmmsae.unit_level.general.grids import Lattice, Window
 
 # How many standard deviations of a normal variable a window holds. An error's tails enter the distribution function
 # directly; an effect's are only moved to the window's end.
@@ -32,11 +32,9 @@ class Span(NamedTuple):
         corners = np.array([own * theirs for own in self for theirs in other])
         return Span(corners.min(axis=0), corners.max(axis=0))
 
-    def rungs(self, lattice: Lattice, step: Floats) -> tuple[Ints, Ints]:
-        """Below and above, for (fits,) steps."""
-        below = lattice.rungs(-self.low / step[:, None], lattice.reach_below)
-        above = lattice.rungs(self.high / step[:, None], lattice.reach_above)
-        return below, above
+    def windows(self, lattice: Lattice, step: Floats) -> Window:
+        """For (fits,) steps."""
+        return lattice.windows(self.low / step[:, None], self.high / step[:, None])
 
 
 def random_span(effects: Span, columns: Span) -> Span:

@@ -20,6 +20,10 @@ from glmmsae.unit_level.general.scene import Scene
 from glmmsae.unit_level.general.spans import Span, block_span
 from glmmsae.unit_level.general.worlds import Fits, World
 
+# An estimate from a distribution gets a shorter step, as far as its grid stays within this size. The work grows with
+# the size's square, times the classes of precision.
+_REFINED_POINTS, _MOST_REFINEMENT = 1200, 4
+
 
 @dataclass(frozen=True, kw_only=True)
 class Targets:
@@ -57,7 +61,7 @@ class Tasks:
     scene: Scene
     targets: Targets
     floors: Floats  # (areas, indicators): see `held_off_zero`
-    refined: bool  # whether grids get a shorter step
+    refined: bool  # whether a distribution gets a shorter step, where its effects are not drawn
 
     def row_sums(self, fits: Fits, plugin: bool) -> RowSums:
         scene = self.scene
@@ -94,9 +98,13 @@ class Tasks:
         with_distribution = any_in_row(wanted[:, self.targets.of_others])
         grids = self._grids(world, with_distribution)
         span = self.span(world, with_distribution).plus(scene.effect_span(world.effects.means)).plus(spread)
-        below, above = span.rungs(scene.lattice, grids.step)
-        if (served & (below == 0) & (above == 0)).any():
-            grids[Window(below=0, above=0)]  # made once here, and not by every worker
+        windows = span.windows(scene.lattice, grids.step)
+        if self.refined:
+            affordable = _REFINED_POINTS / np.sqrt(np.maximum(scene.groups.n_precisions, 1))
+            refinement = np.clip(affordable // scene.lattice.points(windows), 1, _MOST_REFINEMENT)
+            windows = windows._replace(refinement=np.where(with_distribution, refinement, 1).astype(np.uint8))
+        else:
+            grids.make(Window(below=0, above=0))  # once here, and not by every worker
         return Binning(
             areas=scene.areas,
             served=served,
@@ -110,8 +118,7 @@ class Tasks:
             fits=np.arange(len(world.beta)),
             effects=world.effects.means,
             factor=factor,
-            rungs_below=below.astype(np.uint8),
-            rungs_above=above.astype(np.uint8),
+            windows=windows,
         )
 
     def drawn_binning(self, world: World, wanted: Bools, draws: Ints) -> DrawnBinning:
@@ -177,7 +184,6 @@ class Tasks:
             class_columns=self.scene.groups.class_columns,
             sums=self.targets.sums,
             with_distribution=bool(with_distribution.any()),
-            refined=self.refined and bool(self.targets.others),
         )
 
     def _given_factor(self, world: World) -> OneFactor:
