@@ -19,7 +19,7 @@ from glmmsae.runtime.arrays import ratio
 from glmmsae.runtime.blas import single_blas_thread
 from glmmsae.uncertainty.request import Request, SetUp
 from glmmsae.unit_level.general.predictor import BestPredictor
-from glmmsae.unit_level.general.routes import Route
+from glmmsae.unit_level.general.route import Route
 from glmmsae.unit_level.general.worlds import Worlds
 from glmmsae.unit_level.setup import set_up_unit_level
 
@@ -27,6 +27,7 @@ from glmmsae.unit_level.setup import set_up_unit_level
 BATCHES, DRAWS = 10, 200
 # In simulation errors. Among the study's 20,000 comparisons, chance alone reaches about 4.
 LIMIT = 4.5
+_NO_VARIANCE = 1e-24  # rounding, relative to the squared estimate
 
 
 def set_up(job: Job, plain: bool, draws: int = DRAWS) -> SetUp:
@@ -120,7 +121,10 @@ def compare(seed: int) -> pd.DataFrame:
     estimates = table("estimate", estimate_routes, fast.estimates, plain.estimates, estimate_noise, np.sqrt(variance))
     variances = table("variance", variance_routes, fast.variances, plain.variances, variance_noise, variance)
     both = pd.concat([estimates, variances])
-    both.loc[both["route"] == "plain", ["gap", "z"]] = np.nan
+    # Where a batch saw no variation at all, the event is too rare for the plain predictor to know its own error.
+    is_too_rare = np.tile((plain.variances <= _NO_VARIANCE * plain.estimates**2).any(axis=0), 2)
+    both.loc[is_too_rare, "route"] = "too rare to judge"
+    both.loc[is_too_rare | (both["route"] == "plain"), ["gap", "z"]] = np.nan
     return both
 
 
@@ -129,7 +133,7 @@ def summary(found: pd.DataFrame) -> str:
     for (quantity, route), own in found.groupby(["quantity", "route"]):
         z, gap = own["z"].abs(), own["gap"].abs()
         figures = [f"{np.sqrt((z**2).mean()):.2f}", f"{(z > LIMIT).sum()}", f"{z.max():.1f}", f"{gap.median():.3f}"]
-        rows.append([quantity, route, f"{len(own)}", *([""] * 4 if route == "plain" else figures)])
+        rows.append([quantity, route, f"{len(own)}", *([""] * 4 if z.isna().all() else figures)])
     return markdown(["quantity", "route", "cases", "rms z", f"beyond {LIMIT}", "largest z", "median gap"], rows)
 
 

@@ -16,7 +16,7 @@ from benchmarks.untidy import Job
 from glmmsae.population import cells
 from glmmsae.runtime.random_streams import stream
 from glmmsae.unit_level.general.effect_draws import standard_normals
-from glmmsae.unit_level.general.routes import Route
+from glmmsae.unit_level.general.route import Route
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmsae.SingularFitWarning")
 
@@ -90,7 +90,7 @@ def routes_of(job):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_routes_agree_on_untidy_populations(seed):
-    found = study.compare(seed).query("route != 'plain'")
+    found = study.compare(seed).dropna()
     assert len(found) >= 7 and (found["z"].abs() < study.LIMIT).all()
 
 

@@ -1,5 +1,6 @@
 """One area's units, as the plain predictor draws them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -91,7 +92,17 @@ def _place_in_clusters(places: Ints, grouping: Grouping, label: int, cluster_siz
     """Where the census does not record a term's clusters, the units are dealt into stand-ins at random."""
     count = places.shape[1]
     ranks = np.argsort(hashed(label, np.arange(count))[:count])
-    clusters = (ranks / max(cluster_size, 1)).astype(np.int64)
+    clusters = (ranks / _stand_in_size(count, cluster_size)).astype(np.int64)
     for t, span in enumerate(grouping.spans):
         first = places[span.start]
         first[:] = np.where(first == UNLISTED, stand_in_levels(label, t, clusters), first)
+
+
+def _stand_in_size(count: int, cluster_size: float) -> float:
+    """Clusters of c units have the sum of squared shares c / n in an area of n, which the fast routes take even where
+    c does not divide n. The stand-ins get it exactly from k - 1 of the share a and a smaller last one, where
+    (k - 1) a^2 + (1 - (k - 1) a)^2 = c / n."""
+    if cluster_size <= 1 or cluster_size >= count:
+        return max(cluster_size, 1)
+    k = math.ceil(count / cluster_size)
+    return count * (1 / k + math.sqrt(max(cluster_size / count - 1 / k, 0) / (k * (k - 1))))

@@ -22,7 +22,8 @@ from glmmsae.uncertainty.protocol import Estimates, Predictions
 from glmmsae.uncertainty.request import Request
 from glmmsae.unit_level.general.moments import Moments
 from glmmsae.unit_level.general.ratios import Floors, denominator_floors
-from glmmsae.unit_level.general.routes import SMALL_AREA, Route, choose_routes, plain_routes
+from glmmsae.unit_level.general.route import Route
+from glmmsae.unit_level.general.routes import SMALL_AREA, choose_routes, plain_routes
 from glmmsae.unit_level.general.scene import Scene
 from glmmsae.unit_level.general.tasks import Targets, Tasks
 from glmmsae.unit_level.general.worlds import Wishes, World, Worlds
