@@ -234,7 +234,9 @@ def replicate_job(name):
     everything = ["mean", gs.Headcount(15), gs.Quantile(0.3), "gini"]
     if name == "slopes":
         sample, census = population(slope_sd=0.2, areas=12)
-        return job_of(gs.fit("y ~ x + (x|area)", sample, transform="log"), census, everything, id="id"), Route.DRAWN
+        return job_of(
+            gs.fit("y ~ x + (x|area)", sample, transform="log"), census, everything, [1, 2, 3], id="id"
+        ), Route.DRAWN
     if name == "counts and slopes":
         sample, census = population(slope_sd=0.2, areas=12, units=60)
         return job_of(gs.fit("count ~ x + (x|area)", sample, "poisson"), census, ["total"], id="id"), Route.DRAWN
@@ -370,3 +372,15 @@ def test_fractional_counts_are_simulated_where_a_large_area_needs_it():
         gs.small_area(model, gs.Census(census.assign(n=0.5), counts="n"), **options)
     with pytest.raises(gs.InputError, match="no grid can vouch for.*600,000,000 units.*extreme rows"):
         gs.small_area(model, gs.Census(census.assign(n=1e6), counts="n"), **options)
+
+
+@pytest.mark.parametrize("terms", ["(1|area)", "(x|area) + (1|cluster)"])
+def test_a_wholly_observed_census_gives_its_own_values(terms):
+    census = population(units=20, areas=12, slope_sd=0.2, cluster_sd=0.2, clusters=4)[1].assign(line=20)
+    model = gs.fit(f"y ~ x + {terms}", census, transform="log")
+    indicators = [*DEFINITIONS, gs.Headcount("line")]
+    table = gs.small_area(
+        model, gs.Census(census, id="id"), area="area", indicator=indicators, replicates=20, level=0.8
+    ).table
+    assert_allclose(table["estimate"], table["direct"])
+    assert (table["se"] < 1e-9).all()

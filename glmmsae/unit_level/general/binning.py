@@ -315,13 +315,12 @@ class Binning(Task):
         response = Tabulated(*(part[:, :, :n_nodes, -1] for part in totals))
         observed_total = self._of_rows(self.observed.totals, batch)[:, batch.areas, None]
         means = (response.mean + observed_total) / divisors
-        moved = step[:, None, None] * response.slope + step[:, None, None] ** 2 * response.curve / 2
         return BinnedAreas(
             shares=points[:, :, :n_nodes] / divisors[:, None],
             squared_shares=points[:, :, passes.squared_centre] / divisors**2,
             node_weights=passes.weights,
             means=means,
-            shifted_mean=(means + moved / divisors)[:, :, -1],
+            mean_slope=(response.slope / divisors)[:, :, -1],
             observed_below=self._observed_below(batch),
             bend=bend,
             step=step,

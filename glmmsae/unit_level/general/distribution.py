@@ -16,12 +16,13 @@ import numpy as np
 from glmmsae.indicators import Indicator
 from glmmsae.runtime.arrays import Bools, Floats
 from glmmsae.unit_level.general.grid_indicators import Distributions, OnGrid, value_of
-from glmmsae.unit_level.general.grids import ErrorMatrices
+from glmmsae.unit_level.general.grids import ErrorMatrices, five_point_slope
 from glmmsae.unit_level.general.moments import Moments
 
 # The variants of F. The factor's nodes follow these three, and its centre comes last.
 _MORE_NOISE, _LESS_NOISE, _SHIFTED = range(3)
 _NODES, _CENTRE = slice(3, None), -1
+_SHIFT = 0.01  # of a step, for the indicator's slope
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +33,7 @@ class BinnedAreas:
     squared_shares: Floats  # (fits, areas, sources): at the centre
     node_weights: Floats  # (nodes,)
     means: Floats  # (fits, areas, nodes): of the response
-    shifted_mean: Floats  # (fits, areas): the same with the centre moved up a step
+    mean_slope: Floats  # (fits, areas): at the centre, in a shift of the predictor
     observed_below: Floats | None  # (fits, areas, points): the observed units' share below each point
     bend: Floats  # (fits, areas): see OneFactor
     step: Floats  # (fits,)
@@ -62,14 +63,14 @@ class Expansion:
         F = np.empty((n_fits, n_areas, _NODES.start + n_nodes, n_points))
         F[:, :, _MORE_NOISE] = centre + noise
         F[:, :, _LESS_NOISE] = centre - noise
-        F[:, :, _SHIFTED, 0] = 0.0
-        F[:, :, _SHIFTED, 1:] = centre[..., :-1]
+        F[:, :, _SHIFTED] = centre
+        F[:, :, _SHIFTED, 2:-2] -= _SHIFT * five_point_slope(centre)
         F[:, :, _NODES] = at_nodes
         if binned.observed_below is not None:
             F += binned.observed_below[:, :, None]
         mean = np.empty(F.shape[:-1])
         mean[:, :, _MORE_NOISE] = mean[:, :, _LESS_NOISE] = binned.means[:, :, _CENTRE]
-        mean[:, :, _SHIFTED] = binned.shifted_mean
+        mean[:, :, _SHIFTED] = binned.means[:, :, _CENTRE] + _SHIFT * binned.step[:, None] * binned.mean_slope
         mean[:, :, _NODES] = binned.means
         self.distributions = Distributions(
             F=F,
@@ -94,7 +95,7 @@ class Expansion:
                 mean=mean + bias,
                 effect_variance=(values[..., _NODES] - mean[..., None]) ** 2 @ weights,
                 unit_variance=self._unit_variance(found),
-                slope=(values[..., _SHIFTED] - centre) / self.binned.step[:, None],
+                slope=(values[..., _SHIFTED] - centre) / (_SHIFT * self.binned.step[:, None]),
             )
 
     def _unit_variance(self, found: OnGrid) -> Floats:

@@ -14,7 +14,7 @@ from glmmsae.unit_level.general.area_units import TermLevels, term_levels
 from glmmsae.unit_level.general.binning import GIVEN, Binning, Observed
 from glmmsae.unit_level.general.effect_draws import EffectDraws, stand_in_levels
 from glmmsae.unit_level.general.grids import Grids
-from glmmsae.unit_level.general.group_posterior import OneFactor
+from glmmsae.unit_level.general.group_posterior import OneFactor, kept_by_residuals
 from glmmsae.unit_level.general.grouping import UNLISTED, AreaSlice, Arranged
 from glmmsae.unit_level.general.moments import Moments
 from glmmsae.unit_level.general.spans import Span, random_span
@@ -35,7 +35,7 @@ def given_factor(areas: AreaSlice, shifts: Floats, cluster_effects: Floats, clus
     return OneFactor(
         loading=moved.astype(np.float32)[:, areas.group_areas],
         residual=residual.astype(np.float32)[:, areas.group_areas],
-        bend=shares * residual**2 / 2,
+        bend=shares * residual**2 / 2 / kept_by_residuals(shares),
         skewness=np.zeros(moved.shape, dtype=np.float32),
     )
 

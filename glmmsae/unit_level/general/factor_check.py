@@ -21,10 +21,12 @@ _MANY_NODES, _WIDEST_FACTOR = 17, 2.2
 _MOST_SKEW = 0.25  # the factor's skewness times its standard deviation, which is about what it changes a variance by
 
 _NEGLIGIBLE = 0.02  # the share of a variance that the residuals may give, however they are related
-_FEWEST_LEVELS = 10  # effective ones of every term, for their residuals to be expanded
+_FEWEST_LEVELS = 5  # effective ones of every term, for their residuals to be expanded
 _LARGEST_RESIDUAL = 1.0  # and their variance
 _MOST_DOUBT = 0.1  # the share of a variance that the expansion's next terms may give
-_MOST_MISSED = 0.05  # and that a far row may
+# What those terms were found to give: times the squares' part and its variance, and times the units' distances' part.
+_DOUBT_OF_SQUARES, _DOUBT_OF_UNITS = 0.25, 0.6
+_MOST_MISSED = 0.05  # the share that a far row may give
 
 
 class _Residuals(NamedTuple):
@@ -66,7 +68,7 @@ class FactorCheck:
         self.of_unlisted_clusters = _Residuals(
             variance=variance,
             concentration=shares,
-            bend=shares * variance**2 / 2,
+            bend=shares * variance**2 / 2 + ratio(variance * self.spread, scene.areas.size),
             squared_distance=np.zeros(len(shares)),
         )
 
@@ -92,11 +94,15 @@ class FactorCheck:
             rest = rest + self.width**2
         add_little = concentration * variance * (variance / 2 + self.spread) <= _NEGLIGIBLE * rest
 
-        # Each of the expansion's two terms errs by about its squared distance, over the variance of the area's units.
+        # A term that is linear in a distance errs by about its square, over the variance of the area's units. A block's
+        # distance is partly the chance mean of its units' own, which lie further out.
         from_squares = np.minimum(concentration * variance**2 / 2, residuals.bend)
-        from_distances = residuals.bend - from_squares
-        in_doubt = from_squares * variance / (1 + variance)
-        in_doubt += from_distances * residuals.squared_distance / (1 + self.spread)
+        from_units = np.minimum(ratio(variance * self.spread, scene.areas.size), residuals.bend - from_squares)
+        from_blocks = residuals.bend - from_squares - from_units
+        in_doubt = _DOUBT_OF_SQUARES * from_squares * variance
+        in_doubt += (_DOUBT_OF_UNITS * from_units * self.spread + from_blocks * residuals.squared_distance) / (
+            1 + self.spread
+        )
         are_expanded = (concentration <= 1 / _FEWEST_LEVELS) & (variance <= _LARGEST_RESIDUAL)
         are_expanded &= in_doubt <= _MOST_DOUBT * (rest + residuals.bend)
 

@@ -69,6 +69,11 @@ def unit_of(law: UnitLaw) -> Floats:
     return np.full(len(law.dispersion), _LINK_UNIT)
 
 
+def five_point_slope(values: Floats) -> Floats:
+    """Along the last axis, per step, for all but two points at each end. Its error is of the fourth order."""
+    return (8 * (values[..., 3:-1] - values[..., 1:-3]) - values[..., 4:] + values[..., :-4]) / 12
+
+
 class Tabulated(NamedTuple):
     """Sums over an area's units of the functions that a grid tabulates. The last axis is the indicators."""
 
@@ -102,7 +107,7 @@ class Grid:
         if grids.with_distribution:
             y = self.law.inverse(self._predictors(np.arange(-2, self.size + 2)))
             self.y = y[:, 2:-2]  # (fits, points): the response at each point
-            self.dy = (8 * (y[:, 3:-1] - y[:, 1:-3]) - y[:, 4:] + y[:, :-4]) / 12  # its five-point slope, per step
+            self.dy = five_point_slope(y)  # per step
 
     def _predictors(self, points: Ints) -> Floats:
         return self.origin[:, None] + self.step[:, None] * points

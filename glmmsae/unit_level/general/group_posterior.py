@@ -186,4 +186,10 @@ class GroupPosterior:
             square = group_sums(shared.levels, weights * common[shared.groups])
             together = group_sums(shared.level_areas, linear**2 + square**2 / 2, groups.n_areas)
             bend += np.maximum(together - if_independent(common**2), 0)
-        return bend
+        return bend / kept_by_residuals(groups.area_sums(groups.concentration))
+
+
+def kept_by_residuals(concentration: Floats) -> Floats:
+    """Among k equal blocks, a residual keeps 1 - 1 / k of its block's variance. The residuals' sum is zero, and that
+    dependence gives var Q this factor back. Fewer than two blocks count as two."""
+    return 1 - np.minimum(concentration, 1 / 2)

@@ -129,6 +129,7 @@ class Groups:
     concentrated_square: Floats
     # (terms, areas): the sum of the levels' squared shares; or zero where there is one level, which leaves no residual.
     term_concentration: Floats
+    cluster_shares: Floats  # (areas,): the same for unlisted clusters, or zero if they are endlessly many
     shared_levels: list[SharedLevels]
     eta_variance: Floats  # (areas,): of the fitted fixed part among the units
     squared_weights: Floats  # (areas,): the sum over the units of their weights' squares
@@ -219,7 +220,9 @@ class Groups:
         self.classes = np.zeros(len(self.keys), dtype=np.int64)
         self.class_columns = {}
         self.is_tabulated = np.ones(self.n_areas, dtype=bool)
-        if ranges and len(self.keys):
+        if not len(self.keys):  # the whole population is observed
+            self.class_columns = {name: np.ones(1) for name in ranges}
+        elif ranges:
             distinct, classes = np.unique(coordinates, axis=1, return_inverse=True)
             classes = classes.ravel()
             commonest = np.sort(np.argsort(-group_sums(classes, self.shares), kind="stable")[:_MOST_CLASSES])
@@ -242,7 +245,12 @@ class Groups:
         units = population.units[areas]
         shares = pieces.mass / units
         weighted_Z = pieces.Z / units
-        cluster_shares = population.cluster_shares[areas]
+        self.cluster_shares = np.zeros(self.n_areas)
+        if population.cluster_size:
+            # A unit shares its cluster with itself, and with cluster_size - 1 others of the average weight.
+            with_itself = ratio(self.squared_weights, population.units**2)
+            self.cluster_shares = np.minimum(with_itself + ratio(population.cluster_size - 1, population.counts), 1.0)
+        cluster_shares = self.cluster_shares[areas]
 
         def totals_within(values: Floats, *levels: Ints) -> Floats:
             """For each piece, the sum over the pieces that have its area and these levels."""

@@ -93,16 +93,15 @@ class _Areas:
             for_variance &= self.observed_share <= _MOST_ROUGHNESS * np.sqrt(q * (1 - q) * self.size)
             return Verdict(for_variance & ~self.has_ties, for_estimate)
 
-        # A ratio is linearised, so both of its parts must vary little. Its own CV may be twice theirs.
+        # A ratio is linearised, so both of its parts must vary little. Its own CV counts half, as it has both's.
         own_cv = np.sqrt(narrow.unit_variance) / np.abs(narrow.mean)
-        cv = np.maximum(self.total_cv, own_cv / 2)
-        for_variance &= cv <= _MOST_CV_FOR_VARIANCE
+        for_variance &= np.maximum(self.total_cv, own_cv / 2) <= _MOST_CV_FOR_VARIANCE
         for_variance &= self.total_cv**2 * np.sqrt(self.size) <= _HEAVIEST_TAIL
         if not isinstance(indicator, Gini):
             # With unequal weights, the unit on a fifth's boundary makes its share vary, which the grid leaves out.
             for_variance &= self.equal | (self.size * own_cv >= _LEAST_SIZE_TIMES_CV)
             for_variance &= ~self.has_ties
-        return Verdict(for_variance, for_estimate & (cv <= _MOST_CV_FOR_ESTIMATE))
+        return Verdict(for_variance, for_estimate & (np.maximum(self.total_cv, own_cv) <= _MOST_CV_FOR_ESTIMATE))
 
 
 def _largest_ties(scene: Scene) -> Floats:

@@ -120,7 +120,7 @@ class Scene:
             divisors=population.divisors,
             size=(population.counts + self.n_observed) / inequality,
             equal=np.isclose(inequality, 1.0),
-            cluster_shares=population.cluster_shares,
+            cluster_shares=groups.cluster_shares,
             sample_starts=survey.starts if keeps_values else np.zeros_like(survey.starts),
             sample_mass=survey.mass,
         )
