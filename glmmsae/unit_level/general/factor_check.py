@@ -22,7 +22,7 @@ _MOST_SKEW = 0.25  # the factor's skewness times its standard deviation, which i
 
 _NEGLIGIBLE = 0.02  # the share of a variance that the residuals may give, however they are related
 _FEWEST_LEVELS = 5  # effective ones of every term, for their residuals to be expanded
-_LARGEST_RESIDUAL = 1.0  # and their variance
+_LARGEST_RESIDUAL = 0.8  # and their variance
 _MOST_DOUBT = 0.1  # the share of a variance that the expansion's next terms may give
 # What those terms were found to give: times the squares' part and its variance, and times the units' distances' part.
 _DOUBT_OF_SQUARES, _DOUBT_OF_UNITS = 0.25, 0.6
