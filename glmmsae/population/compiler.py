@@ -29,9 +29,10 @@ class Wanted:
     area: AreaVariable
     with_terms: bool  # each random term's columns and level
     is_plain: bool  # only means of the untransformed response are wanted
-    rates: set[bool]  # whether each indicator is a rate
-    lines: list[str]
-    areas: list[Any] | None
+    has_rates: bool  # some indicator is a rate
+    only_rates: bool  # all are
+    lines: list[str]  # the columns that hold poverty lines
+    areas: list[Any] | None  # the labels of those to estimate, or None for all
 
 
 class CellCompiler:

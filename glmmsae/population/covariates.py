@@ -1,43 +1,64 @@
 """Covariates that are normal within each area, about means that are known, estimated or random.
 
-Equation numbers are those of Erciulescu (2015). Several covariates are handled in the directions that make them
-uncorrelated both within and between areas, where each is the paper's single covariate.
+Equation numbers are those of Erciulescu (2015). An area has n sampled units, and perhaps the mean of a second survey,
+which is as exact as k more. The q covariates that vary within areas have the covariance LL' there. They are handled in
+the directions of L's columns, where each is the paper's single covariate with a variance of one within areas.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from glmmsae.engines.intercept.nested_error import NestedError
-from glmmsae.numerics.quadrature import normal_grid
-from glmmsae.population.cells import CellStore
 from glmmsae.population.sample import SortedSample, UnitSample
-from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Floats, Ints, block_starts, block_sums, ratio
 from glmmsae.uncertainty.protocol import Streams
 
+_RIDGE = 1e-10  # on the correlations' diagonal, for covariates that are collinear within areas
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class CovariateState:
-    """Every array has a leading axis of replicates, or of one."""
+    """The parameters of the covariates' model. The first axis may also have one entry for all fits."""
 
-    means: Floats  # areas by all of X's columns
-    loadings: Floats  # L, with L L' the covariance within an area
-    leading: Floats  # areas by directions: the variance of a mean's error if the parameters were known
+    means: Floats  # (fits, areas, p): of all of X's columns
+    loadings: Floats  # L: (fits, q, q)
+    leading: Floats  # (fits, areas, q or 1): a mean's error variance in each direction, if the parameters were known
     error: Floats  # the same in all
-    centre: Floats  # the mean of random means
-    between: Floats  # their variance in each direction
+    centre: Floats  # (fits, q): the mean of random means
+    between: Floats  # (fits, q): their variance in each direction
+
+    def mean_predictor(self, beta: Floats) -> Floats:
+        """Each area's mean of x'β: (fits, areas)."""
+        return (self.means @ beta[:, :, None]).squeeze(axis=-1)
 
 
-def _root(covariance: Floats) -> Floats:
-    sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-    correlation = covariance / (sd[:, :, None] * sd[:, None, :])
-    return sd[:, :, None] * np.linalg.cholesky(correlation + 1e-10 * np.eye(sd.shape[1]))
+class CovariateError(NamedTuple):
+    """The error variance that comes from not knowing an area's covariates."""
+
+    leading: Floats  # if the parameters of their model were known
+    whole: Floats  # in all
+
+
+class DrawnCovariates(NamedTuple):
+    """The covariates of some replicates."""
+
+    columns: Floats  # the sample's X, as in `UnitSample`
+    auxiliary: Floats | None  # the second survey's means, or the known ones
+    truth: CovariateState | None  # the distribution that they came from
+
+
+class _DirectionFits(NamedTuple):
+    """The nested-error model of each direction's covariate. Each is (fits, q, 1)."""
+
+    centre: Floats  # its mean
+    between: Floats  # the variance between areas, over that within them
+    sd: Floats  # within areas
 
 
 class NormalCovariates:
-    """`given` is areas by columns. `second_sizes` is None where the means are known."""
+    """Within the methods, arrays of the varying covariates are (fits, q, areas) or (fits, q, rows)."""
 
     def __init__(
         self,
@@ -48,144 +69,188 @@ class NormalCovariates:
         random: bool,
         redraws: bool,
     ) -> None:
-        self.survey, self.given, self.varying, self.second_sizes = survey, given, varying, second_sizes
-        self.random, self.redraws = random and len(varying) > 0, redraws and len(varying) > 0
-        # With survey weights, an area's rows count for its effective sample size.
-        self.row_weights = np.ones(len(survey.areas))
-        if (weights := survey.survey_weights) is not None:
-            self.row_weights = (
-                weights * ratio(block_sums(weights, survey.starts), block_sums(weights**2, survey.starts))[survey.areas]
-            )
-        self.counts = block_sums(self.row_weights, survey.starts)
-        self.auxiliary = given[None][:, :, varying]
+        self.survey = survey
+        self.given = given  # (areas, p): the known means, or the second survey's
+        self.varying = varying  # the q columns
+        self.second_sizes = second_sizes  # k, or None where the means are known
+        self.random = random and len(varying) > 0  # the true means vary about a common one
+        self.redraws = redraws and len(varying) > 0  # the spread within areas matters, so replicates draw X again
+        self.row_weights = _effective_weights(survey)
+        self.counts = block_sums(self.row_weights, survey.starts)  # n
+        self.observed_sample = replace(survey.sample, auxiliary=given[None][:, :, varying])
+
+    # Estimating
 
     def estimate(self, samples: UnitSample) -> CovariateState:
+        """An estimated mean pools the two surveys, (4.24), and has the error variance 1/(n + k), (4.26)."""
         assert samples.auxiliary is not None
-        x, auxiliary, areas = samples.columns[:, self.varying], samples.auxiliary.swapaxes(1, 2), self.survey.areas
-        k, means = self.second_sizes, auxiliary
-        if k is not None:
-            means = ratio(
-                block_sums(x * self.row_weights, self.survey.starts) + k * auxiliary, self.counts + k
-            )  # (4.24)
-        deviations = x - means[:, :, areas]
-        squares = (deviations * self.row_weights) @ deviations.swapaxes(1, 2)  # (4.23)
-        freedom = self.counts.sum()
-        if k is not None:
-            squares = squares + (k * (auxiliary - means)) @ (auxiliary - means).swapaxes(1, 2)  # (4.25)
-            freedom -= int(np.count_nonzero((k == 0) & (self.counts > 0)))
-        loadings = _root(squares / freedom) if self.redraws else np.zeros(squares.shape)
-        error = (
-            np.zeros((1, len(self.counts), 1)) if k is None else ratio(1.0, self.counts + k)[None, :, None]
-        )  # (4.26)
-        nothing = np.zeros((1, len(self.varying)))
-        state = CovariateState(
+        x = samples.columns[:, self.varying]
+        auxiliary = samples.auxiliary.swapaxes(1, 2)
+        k = self.second_sizes
+        if k is None:
+            means = auxiliary
+            error = np.zeros(len(self.counts))
+        else:
+            sample_sums = block_sums(x * self.row_weights, self.survey.starts)
+            means = ratio(sample_sums + k * auxiliary, self.counts + k)
+            error = ratio(1.0, self.counts + k)
+        q = len(self.varying)
+        loadings = _root(self._covariance_within(x, auxiliary, means)) if self.redraws else np.zeros((len(x), q, q))
+        if self.random:
+            return self._random_means(loadings, x, auxiliary, means)
+        return CovariateState(
             means=self._all_columns(means),
             loadings=loadings,
-            leading=error,
-            error=error,
-            centre=nothing,
-            between=nothing,
+            leading=error[None, :, None],
+            error=error[None, :, None],
+            centre=np.zeros((1, q)),
+            between=np.zeros((1, q)),
         )
-        return self._random_means(state, x, auxiliary, means) if self.random else state
+
+    def _covariance_within(self, x: Floats, auxiliary: Floats, means: Floats) -> Floats:
+        """The mean square about the areas' means, (4.23), with the second survey's k times its own, (4.25).
+
+        An area's estimated mean costs a degree of freedom, which its second survey, if it has one, gives back.
+        """
+        deviations = x - means[:, :, self.survey.areas]
+        squares = (deviations * self.row_weights) @ deviations.swapaxes(1, 2)
+        freedom = self.counts.sum()
+        k = self.second_sizes
+        if k is not None:
+            second_deviations = auxiliary - means
+            squares = squares + (k * second_deviations) @ second_deviations.swapaxes(1, 2)
+            freedom -= int(np.count_nonzero((k == 0) & (self.counts > 0)))
+        return squares / freedom
 
     def _all_columns(self, means: Floats) -> Floats:
+        """(fits, areas, p), with the columns that are constant within areas."""
         full = np.repeat(self.given[None], len(means), axis=0)
         full[:, :, self.varying] = means.swapaxes(1, 2)
         return full
 
-    def _random_means(self, state: CovariateState, x: Floats, auxiliary: Floats, means: Floats) -> CovariateState:
-        """The EBLUP (4.14) from a REML fit, in which the second survey's mean is one more row of weight k."""
-        k = self.second_sizes
-        assert k is not None
-        sizes, (n_fits, q, _) = self.counts + k, x.shape
-        scaled = np.linalg.solve(state.loadings, means[:, :, sizes > 0])
-        scaled -= scaled.mean(axis=2, keepdims=True)
-        directions = np.linalg.eigh(scaled @ scaled.swapaxes(1, 2))[1]
-        loadings = state.loadings @ (directions * np.where(directions[:, :1] < 0, -1.0, 1.0))
-        areas = np.concatenate([self.survey.areas, np.flatnonzero(k)])
-        order = np.argsort(areas, kind="stable")
-        weights = np.concatenate([self.row_weights, k[k > 0]])[order]
-        rows = np.concatenate(
-            [x, np.broadcast_to(auxiliary[:, :, k > 0], (n_fits, q, int(np.count_nonzero(k))))], axis=2
-        )
-        unmix = np.linalg.inv(loadings)
-        nested = NestedError(np.ones((1, 1, len(order))), weights, block_starts(areas[order], len(k)), "reml")
-        fits = nested.fit((unmix @ rows[:, :, order]).reshape(n_fits * q, -1))
-        centre, between, sd = (
-            part.reshape(n_fits, q, 1) for part in (fits.beta, fits.variance_ratio, np.sqrt(fits.unit_variance))
-        )
-        residual = unmix @ means - centre
-        predicted = loadings @ (centre + between * sizes / (1 + between * sizes) * residual)
+    def _random_means(self, loadings: Floats, x: Floats, auxiliary: Floats, means: Floats) -> CovariateState:
+        """The EBLUP (4.14) in each direction: the pooled mean is shrunk by γ = at/(1 + at) towards the centre.
 
-        # From here on, in units of the standard deviation within an area.
-        between = np.maximum(between, np.sqrt(0.5 / (sizes @ sizes)))
-        rest, m = 1 / (1 + between * sizes), np.count_nonzero(sizes)
-        g1, g2 = between * rest, rest**2 / (sizes * rest).sum(axis=2, keepdims=True)
-        g3 = (
-            (sizes * rest**2 * residual / sd) ** 2 * 2 * m / (m - 1) / ((sizes * rest) ** 2).sum(axis=2, keepdims=True)
-        )  # (4.51)
+        Here a = n + k, and t is the variance between areas over that within them. For the error and for replicates, t
+        is held at half its standard error at zero or above, as the area variance is.
+        """
+        assert self.second_sizes is not None
+        sizes = self.counts + self.second_sizes
+        loadings = _decorrelating(loadings, means[:, :, sizes > 0])
+        to_directions = np.linalg.inv(loadings)
+        fits = self._fit_directions(to_directions, x, auxiliary)
+        residuals = to_directions @ means - fits.centre
+        gamma = fits.between * sizes / (1 + fits.between * sizes)
+        predicted = loadings @ (fits.centre + gamma * residuals)
+        variance_error_at_zero = 2 / (sizes @ sizes)
+        between = np.maximum(fits.between, np.sqrt(variance_error_at_zero) / 2)
+        error = _eblup_error(between, sizes, residuals / fits.sd)
         return CovariateState(
             means=self._all_columns(predicted),
-            loadings=loadings * sd.swapaxes(1, 2),
-            leading=g1.swapaxes(1, 2),
-            error=(g1 + g2 + 2 * g3).swapaxes(1, 2),
-            centre=(loadings @ centre)[:, :, 0],
-            between=between[:, :, 0],
+            loadings=loadings * fits.sd.swapaxes(1, 2),
+            leading=error.leading.swapaxes(1, 2),
+            error=error.whole.swapaxes(1, 2),
+            centre=(loadings @ fits.centre).squeeze(axis=-1),
+            between=between.squeeze(axis=-1),
         )
 
-    def simulate(self, state: CovariateState, streams: Streams) -> tuple[Floats, Floats, CovariateState]:
-        """The sample's columns, the second survey's means, and the true distribution."""
-        m, q, n_rows = len(self.counts), len(self.varying), len(self.survey.areas)
-        normal = np.array([generator.standard_normal((q, n_rows + 2 * m)) for generator in streams])
-        means = state.means[:, :, self.varying].swapaxes(1, 2)
+    def _fit_directions(self, to_directions: Floats, x: Floats, auxiliary: Floats) -> _DirectionFits:
+        """By REML. The second survey's mean is one more row of its area, with the weight k."""
+        k = self.second_sizes
+        assert k is not None
+        n_fits, q, _ = x.shape
+        with_second = np.flatnonzero(k)
+        areas = np.concatenate([self.survey.areas, with_second])
+        weights = np.concatenate([self.row_weights, k[with_second]])
+        second_rows = np.broadcast_to(auxiliary[:, :, with_second], (n_fits, q, len(with_second)))
+        rows = np.concatenate([x, second_rows], axis=2)
+        order = np.argsort(areas, kind="stable")
+        intercept = np.ones((1, 1, len(order)))
+        model = NestedError(intercept, weights[order], block_starts(areas[order], len(k)), "reml")
+        fits = model.fit((to_directions @ rows[:, :, order]).reshape(n_fits * q, -1))
+        shape = (n_fits, q, 1)
+        return _DirectionFits(
+            centre=fits.beta.reshape(shape),
+            between=fits.variance_ratio.reshape(shape),
+            sd=np.sqrt(fits.unit_variance).reshape(shape),
+        )
+
+    # Drawing
+
+    def simulate(self, state: CovariateState, streams: Streams) -> DrawnCovariates:
+        """Random means are drawn first. The sampled units lie about them, and so does the second survey's mean."""
+        n_areas = len(self.counts)
+        n_rows = len(self.survey.areas)
+        shape = (len(self.varying), n_rows + 2 * n_areas)
+        normals = np.array([stream.standard_normal(shape) for stream in streams])
+        for_rows, for_second, for_means = np.split(normals, [n_rows, n_rows + n_areas], axis=2)
         if self.random:
-            means = state.centre[:, :, None] + state.loadings @ (np.sqrt(state.between)[:, :, None] * normal[:, :, -m:])
+            means = state.centre[:, :, None] + state.loadings @ (np.sqrt(state.between)[:, :, None] * for_means)
+        else:
+            means = state.means[:, :, self.varying].swapaxes(1, 2)
         columns = np.repeat(self.survey.sample.columns, len(streams), axis=0)
-        columns[:, self.varying] = means[:, :, self.survey.areas] + state.loadings @ normal[:, :, :n_rows]
+        columns[:, self.varying] = means[:, :, self.survey.areas] + state.loadings @ for_rows
         auxiliary = means
         if self.second_sizes is not None:
-            auxiliary = means + state.loadings @ normal[:, :, n_rows:-m] * np.sqrt(ratio(1.0, self.second_sizes))
-        exact = np.zeros((1, m, 1))
-        return (
-            columns,
-            auxiliary.swapaxes(1, 2),
-            replace(state, means=self._all_columns(means), leading=exact, error=exact),
-        )
+            auxiliary = means + (state.loadings @ for_second) * np.sqrt(ratio(1.0, self.second_sizes))
+        no_error = np.zeros((1, n_areas, 1))
+        truth = replace(state, means=self._all_columns(means), leading=no_error, error=no_error)
+        return DrawnCovariates(columns=columns, auxiliary=auxiliary.swapaxes(1, 2), truth=truth)
 
-    def _squared_loadings(self, state: CovariateState, beta: Floats) -> Floats:
+    # The linear predictor. Results are (fits, areas).
+
+    def _direction_variances(self, state: CovariateState, beta: Floats) -> Floats:
+        """(β'L)², what each direction adds to the variance of x'β within an area: (fits, 1, q)."""
         return (beta[:, None, self.varying] @ state.loadings) ** 2
 
-    def predictor_distribution(self, state: CovariateState, beta: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of x'beta in each area. Random means' own error is integrated out (4.21)."""
-        variance = (self._squared_loadings(state, beta) * (1 + self.random * state.leading)).sum(axis=2)
-        return (state.means @ beta[:, :, None])[:, :, 0], np.sqrt(variance)
+    def predictor_sd(self, state: CovariateState, beta: Floats) -> Floats:
+        """Of x'β about its predicted mean. A random mean's posterior is integrated out too, (4.21)."""
+        of_mean = state.leading if self.random else np.zeros(state.leading.shape)
+        return np.sqrt((self._direction_variances(state, beta) * (1 + of_mean)).sum(axis=2))
 
-    def error_variances(self, state: CovariateState, beta: Floats) -> tuple[Floats, Floats]:
-        """Of each area's mean of x'beta: with known parameters, and in all."""
-        squares = self._squared_loadings(state, beta)
-        return (squares * state.leading).sum(axis=2), (squares * state.error).sum(axis=2)
+    def error_variances(self, state: CovariateState, beta: Floats) -> CovariateError:
+        """Of each area's mean of x'β."""
+        variances = self._direction_variances(state, beta)
+        return CovariateError(
+            leading=(variances * state.leading).sum(axis=2), whole=(variances * state.error).sum(axis=2)
+        )
 
-    def as_cells(
-        self, population: Population, beta: Floats, widths: Sequence[int], levels: Floats, nonlinear: bool
-    ) -> Population:
-        """The same population for models that the formulas here do not cover. Each area's units lie on the normal
-        distribution along which x'beta varies, and the error of estimated means is a shift of the whole area."""
-        state, m = self.estimate(replace(self.survey.sample, auxiliary=self.auxiliary)), len(self.counts)
-        spread = self.predictor_distribution(state, beta[None])[1][0] * np.ones(m)
-        nodes, weights = (
-            normal_grid(min(0.9, 0.25 / max(spread.max(), 1e-9)), 6.0) if nonlinear else (np.zeros(1), np.ones(1))
-        )
-        loadings, direction = state.loadings[0], np.zeros(len(beta))
-        direction[self.varying] = loadings @ loadings.T @ beta[self.varying]
-        X = state.means[0][:, None] + np.outer(spread, nodes)[:, :, None] * ratio(direction, direction @ beta)
-        terms = [row for width, codes in zip(widths, levels, strict=True) for row in (*np.ones((width, m)), codes)]
-        counts = np.outer(population.units, weights).ravel()
-        values = np.vstack(
-            [X.reshape(-1, len(beta)).T, 0 * counts, *(np.repeat(row, len(nodes)) for row in terms), counts]
-        )
-        store = CellStore(len(beta))
-        store.add(np.repeat(np.arange(m), len(nodes))[counts > 0], np.arange(m), values[:, counts > 0])
-        store.finish(np.arange(m), m)
-        sums = state.means[0] * population.units[:, None]
-        errors = None if self.second_sizes is None else self.error_variances(state, beta[None])[1][0]
-        return replace(population, store=store, column_sums=sums, offset_sums=np.zeros(m), shift_variance=errors)
+
+def _effective_weights(survey: SortedSample) -> Floats:
+    """Survey weights are scaled so that an area's add up to its effective sample size, (Σw)²/Σw²."""
+    weights = survey.survey_weights
+    if weights is None:
+        return np.ones(len(survey.areas))
+    scales = ratio(block_sums(weights, survey.starts), block_sums(weights**2, survey.starts))
+    return weights * scales[survey.areas]
+
+
+def _root(covariance: Floats) -> Floats:
+    """Cholesky factors, (fits, q, q). They are taken of the correlations, so that the ridge has no units."""
+    sd = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    correlation = covariance / (sd[:, :, None] * sd[:, None, :])
+    return sd[:, :, None] * np.linalg.cholesky(correlation + _RIDGE * np.eye(sd.shape[1]))
+
+
+def _decorrelating(loadings: Floats, means: Floats) -> Floats:
+    """L, turned so that the areas' means are uncorrelated in its directions too. LL' stays as it is."""
+    whitened = np.linalg.solve(loadings, means)
+    whitened -= whitened.mean(axis=2, keepdims=True)
+    axes = np.linalg.eigh(whitened @ whitened.swapaxes(1, 2)).eigenvectors
+    signs = np.where(axes[:, :1] < 0, -1.0, 1.0)  # fixed by the first entries, so that draws do not depend on LAPACK
+    return loadings @ (axes * signs)
+
+
+def _eblup_error(between: Floats, sizes: Floats, residuals: Floats) -> CovariateError:
+    """g1, and g1 + g2 + 2 g3 as under (4.49), in units of the variance within areas. With r = 1 - γ and m areas:
+
+    g1 = tr        g2 = r² / Σar        g3 = (ar² residual)² Var(t)        Var(t) = 2m / (m - 1) / Σ(ar)²   (4.51)
+    """
+    n_areas = np.count_nonzero(sizes)
+    rest = 1 / (1 + between * sizes)
+    precisions = sizes * rest  # of the areas' pooled means
+    variance_error = 2 * n_areas / (n_areas - 1) / (precisions**2).sum(axis=2, keepdims=True)
+    g1 = between * rest
+    g2 = rest**2 / precisions.sum(axis=2, keepdims=True)
+    g3 = (precisions * rest * residuals) ** 2 * variance_error
+    return CovariateError(leading=g1, whole=g1 + g2 + 2 * g3)

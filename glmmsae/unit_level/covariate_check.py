@@ -7,7 +7,12 @@ from glmmsae.errors import DataWarning, warn
 from glmmsae.population.covariates import NormalCovariates
 from glmmsae.population.sample import SortedSample
 from glmmsae.population.units import Population
-from glmmsae.runtime.arrays import Floats, ratio
+from glmmsae.runtime.arrays import Floats, group_sums, ratio
+
+_CONSTANT_WITHIN = 1e-9  # of its mean: a column that varies by less, such as the intercept, is not compared
+_LARGE_DIFFERENCE = 0.3  # in standard deviations: a large sample can show smaller ones that do no harm
+_BEYOND_CHANCE = 4.5  # in standard errors: rare by chance, even among hundreds of covariates
+_MOST_NAMED = 5
 
 
 def covariate_table(
@@ -18,42 +23,56 @@ def covariate_table(
     weights: Floats,
     linear: bool,
 ) -> pd.DataFrame:
-    """The sample's means beside the population's, with the areas weighted alike in both."""
-    X = survey.sample.columns[0].T
-    if population.column_sums is not None:
-        sums = population.column_sums
-    else:
-        assert covariates is not None
-        sums = covariates.given * population.units[:, None]
-    if population.linked and (covariates is None or linear):
-        seen = survey.totals(np.ones(len(X)))
-        means = ratio(sums + survey.totals(X.T).T, (population.units + seen)[:, None])
-    else:
-        means = ratio(sums, population.units[:, None]) if covariates is None else covariates.given
+    """The sample's means beside the population's, with the areas weighted alike in both.
+
+    With s the rows' shares of the weight, their difference has the standard error sd √Σs².
+    """
+    X = survey.mean.X
     if covariates is not None and covariates.second_sizes is not None:
-        weights = weights * (covariates.second_sizes > 0)[survey.areas]
-    if population.shown is not None:
-        weights = weights * np.isin(survey.areas, population.shown)
+        weights = np.where(covariates.second_sizes[survey.areas] > 0, weights, 0.0)
+    weights = np.where(population.is_shown[survey.areas], weights, 0.0)
     shares = ratio(weights, weights.sum())
-    sample, whole = shares @ X, np.bincount(survey.areas, shares, len(means)) @ means
-    sd = np.sqrt(np.einsum("j,jc->c", shares, (X - sample) ** 2))
-    difference = ratio(sample - whole, sd)
+    area_shares = group_sums(survey.areas, shares, survey.n_areas)
+    in_sample = shares @ X
+    in_population = area_shares @ _area_means(population, survey, covariates, linear)
+    sd = np.sqrt(np.einsum("j,jc->c", shares, (X - in_sample) ** 2))
+    difference = ratio(in_sample - in_population, sd)
     columns = {
-        "sample": sample,
-        "population": whole,
+        "sample": in_sample,
+        "population": in_population,
         "difference_in_sd": difference,
         "z": ratio(difference, np.sqrt(shares @ shares)),
     }
-    return pd.DataFrame(columns, index=pd.Index(names, name="covariate"))[sd > 1e-9 * np.abs(sample)]
+    varies = sd > _CONSTANT_WITHIN * np.abs(in_sample)
+    return pd.DataFrame(columns, index=pd.Index(names, name="covariate"))[varies]
+
+
+def _area_means(
+    population: Population, survey: SortedSample, covariates: NormalCovariates | None, linear: bool
+) -> Floats:
+    """Of X over each whole area, with its sampled units: (areas, p)."""
+    if covariates is not None and not (population.linked and linear):
+        return covariates.given  # only a linear model's given means have had the sample taken out
+    units = population.units
+    sums = population.column_sums
+    if sums is None:
+        assert covariates is not None
+        sums = covariates.given * units[:, None]
+    if population.linked:
+        units = units + survey.totals(np.ones(len(survey.areas)))
+        sums = sums + survey.totals(survey.mean.X.T).T
+    return ratio(sums, units[:, None])
 
 
 def warn_if_unlike(table: pd.DataFrame) -> None:
     """Of covariates whose difference is both large and beyond chance."""
-    odd = table[(table["difference_in_sd"].abs() > 0.3) & (table["z"].abs() > 4.5)]
+    is_large = table["difference_in_sd"].abs() > _LARGE_DIFFERENCE
+    is_beyond_chance = table["z"].abs() > _BEYOND_CHANCE
+    odd = table[is_large & is_beyond_chance]
     if len(odd):
         details = "; ".join(
             f"{name} has mean {row['sample']:.4g} against {row['population']:.4g}"
-            for name, row in odd.head(5).iterrows()
+            for name, row in odd.head(_MOST_NAMED).iterrows()
         )
         warn(
             f"The survey's covariates look unlike the population's: {details}. Check that both use the same units and "

@@ -1,5 +1,9 @@
-"""Quadrature rules for the posterior of a unit's random effects: vector effects of one factor, and two nested
-intercepts."""
+"""Quadrature rules for the posterior of a unit's random effects in a GLMM.
+
+There is one for vector effects of one factor, and one for two nested intercepts. Both are adaptive Gauss-Hermite rules,
+centred on the mode and scaled by the curvature there. They are built for spherical effects, whose prior is standard
+normal. A node z's weight is its Gauss-Hermite weight, times the posterior density over the standard normal's at z.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,114 +17,193 @@ from glmmsae.engines.two_fold.nesting import nesting
 from glmmsae.numerics.quadrature import hermite_rule, product_rule
 from glmmsae.runtime.arrays import Floats, Ints, ratio
 
-NODES_BY_DIMENSION = {1: 25, 2: 13, 3: 7, 4: 5}
-_NESTED_NODES = 13
-_COMPRESSED_NODES = 12
+NODES_BY_DIMENSION = {1: 25, 2: 13, 3: 7, 4: 5}  # along each axis, so that a product rule has at most 625
+_NESTED_NODES = 13  # for each of two nested intercepts, as for any two dimensions
+_COMPRESSED_NODES = 12  # for their sum: enough to keep its first 23 moments
+_NO_SPREAD = 1e-9  # of the nodes' size: a norm below it is rounding, as where a variance is zero
 
 
 @dataclass(frozen=True)
 class EffectRule:
-    """Nodes are (leaves, nodes, effects). A leaf is a set of units whose effects have one posterior."""
+    """A rule for each leaf, which is a set of units whose effects have one posterior."""
 
-    nodes: Floats
-    weights: Floats
-    n_levels: tuple[int, ...]  # of one factor, or of the clusters and the areas
+    nodes: Floats  # (leaves, nodes, effects). Two nested intercepts count as one effect, their sum.
+    weights: Floats  # (leaves, nodes): each leaf's add up to one
+    n_levels: tuple[int, ...]  # the sampled ones: of one factor, or of the clusters and of the areas
 
     def leaves(self, levels: list[Ints]) -> Ints:
-        inner = np.minimum(levels[0], self.n_levels[0])
+        """From each term's level codes, in which new levels follow the sampled ones."""
         if len(self.n_levels) == 1:
-            return inner
-        return np.where(inner < self.n_levels[0], inner, inner + np.minimum(levels[1], self.n_levels[1]))
+            return np.minimum(levels[0], self.n_levels[0])
+        clusters, areas = levels
+        n_clusters, n_areas = self.n_levels
+        of_new_cluster = n_clusters + np.minimum(areas, n_areas)
+        return np.where(clusters < n_clusters, clusters, of_new_cluster)
 
 
 def rule_for(
     model: EffectsModel, y: Floats, beta: Floats, factors: list[Floats], dispersion: float
 ) -> EffectRule | None:
-    """None where the structure has no rule of a practical size."""
-    terms, layout, weighting = model.inputs.terms, model.layout, model.weighting
-    parents, combined = nesting(model.inputs), layout.combine(factors)
-    one_factor = (
-        all(np.array_equal(term.codes, terms[0].codes) for term in terms) and layout.width in NODES_BY_DIMENSION
-    )
+    """None where the structure has no rule of a practical size, or the effects have no mode."""
+    terms = model.inputs.terms
+    layout = model.layout
+    parents = nesting(model.inputs)
+    has_one_factor = all(np.array_equal(term.codes, terms[0].codes) for term in terms)
+    if parents is None and not (has_one_factor and layout.width in NODES_BY_DIMENSION):
+        return None
+    factor = layout.combine(factors)
     with np.errstate(all="ignore"):
-        mode = (
-            model.likelihood(y).mode(beta, model.Z @ combined, dispersion)
-            if one_factor or parents is not None
-            else None
-        )
+        mode = model.likelihood(y).mode(beta, model.Z @ factor, dispersion)
     if mode is None:
         return None
+
+    # Under survey weights the mode is the same with each row's local weight and a standard normal prior.
     likelihood = GeneralisedLikelihood(model.inputs, layout, Response(y, model.weights * model.local, y, 0.0))
-    mode = replace(mode, u=mode.u * model.stretch, rows=likelihood.rows(mode.eta, dispersion)[1])
+    _, rows = likelihood.rows(mode.eta, dispersion)
+    mode = replace(mode, u=mode.u * model.stretch, rows=rows)
     if parents is None:
-        return one_factor_rule(likelihood, layout.Z @ combined, mode, combined, dispersion)
-    scales = np.ones(len(parents)) if weighting is None else weighting.scales[0] / weighting.scales[1][parents]
-    return two_fold_rule(likelihood, mode, [factor.item() for factor in factors], parents, scales, dispersion)
+        return _one_factor_rule(likelihood, mode, factor, dispersion)
+    cluster_weights = np.ones(len(parents))
+    if model.weighting is not None:
+        cluster_scales, area_scales = model.weighting.scales
+        cluster_weights = cluster_scales / area_scales[parents]
+    cluster_sd, area_sd = (own.item() for own in factors)
+    two_fold = _TwoFold(
+        likelihood=likelihood,
+        mode=mode,
+        dispersion=dispersion,
+        cluster_sd=cluster_sd,
+        area_sd=area_sd,
+        parents=parents,
+        cluster_weights=cluster_weights,
+    )
+    return two_fold.rule()
 
 
-def one_factor_rule(
-    likelihood: GeneralisedLikelihood, Z: Floats, mode: Mode, factor: Floats, dispersion: float
-) -> EffectRule:
-    """Adaptive Gauss-Hermite at each level. The last leaf is the prior, for new levels."""
-    layout = likelihood.layout
-    grid, log_weights = product_rule(NODES_BY_DIMENSION[layout.width], layout.width)
-    spread = np.linalg.inv(np.linalg.cholesky(likelihood.level_curvatures(Z, np.abs(mode.rows[WEIGHT])))).swapaxes(1, 2)
-    moves = grid @ spread.swapaxes(1, 2)
-    loglik = np.array([likelihood.node_terms(Z, mode, moves[:, k], dispersion)[0] for k in range(len(grid))]).T
-    nodes = np.concatenate([mode.u.reshape(-1, 1, layout.width) + moves, grid[None]]) @ factor.T
-    weights = special.softmax(np.vstack([loglik, -(grid**2).sum(axis=1) / 2]) + log_weights, axis=-1)
-    return EffectRule(nodes, weights, (len(loglik),))
+def _one_factor_rule(likelihood: GeneralisedLikelihood, mode: Mode, factor: Floats, dispersion: float) -> EffectRule:
+    """A level with the curvature LL' has its nodes at the mode plus L'⁻¹z. The last leaf is the prior, for new levels.
 
-
-def two_fold_rule(
-    likelihood: GeneralisedLikelihood, mode: Mode, sds: list[float], parents: Ints, scales: Floats, dispersion: float
-) -> EffectRule:
-    """Given its area's effect a cluster is independent of the others, so the integral is one-dimensional twice.
-
-    The leaves are the sampled clusters, new clusters in each sampled area, and new areas.
+    `factor` takes spherical effects to the effects themselves.
     """
-    layout, (inner_sd, outer_sd) = likelihood.layout, sds
-    clusters, (v, u) = likelihood.inputs.terms[0].codes, (part[:, 0] for part in layout.by_term(mode.u))
-    z, prior = hermite_rule(_NESTED_NODES)
-    information = np.bincount(clusters, np.abs(mode.rows[WEIGHT]), len(v))
-    inner_curvature = 1 + inner_sd**2 * information
-    outer_moves = (
-        z / np.sqrt(1 + outer_sd**2 * np.bincount(parents, scales * information / inner_curvature, len(u)))[:, None]
+    width = likelihood.layout.width
+    Z = likelihood.layout.Z @ factor
+    grid, log_weights = product_rule(NODES_BY_DIMENSION[width], width)
+    curvatures = likelihood.level_curvatures(Z, np.abs(mode.rows[WEIGHT]))
+    moves = grid @ np.linalg.inv(np.linalg.cholesky(curvatures))  # (levels, nodes, width)
+    n_levels = len(moves)
+    log_densities = np.empty((n_levels + 1, len(grid)))
+    for k in range(len(grid)):
+        log_densities[:n_levels, k], _, _ = likelihood.node_terms(Z, mode, moves[:, k], dispersion)
+    log_densities[n_levels] = -(grid**2).sum(axis=1) / 2
+    spherical = np.concatenate([mode.u.reshape(n_levels, 1, width) + moves, grid[None]])
+    return EffectRule(
+        nodes=spherical @ factor.T,
+        weights=special.softmax(log_densities + log_weights, axis=-1),
+        n_levels=(n_levels,),
     )
-    following = -inner_sd * outer_sd * information / inner_curvature
-    inner_moves = (following[:, None] * outer_moves[parents])[:, :, None] + z / np.sqrt(inner_curvature)[:, None, None]
-    moves = inner_sd * inner_moves + outer_sd * outer_moves[parents][:, :, None]
-    log_joint = np.log(prior) + z**2 / 2 - (v[:, None, None] + inner_moves) ** 2 / 2
-    for k, j in np.ndindex(len(z), len(z)):
-        log_joint[:, k, j] += np.bincount(
-            clusters, likelihood.rows(mode.eta + moves[clusters, k, j], dispersion)[1][LOGLIK], len(v)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TwoFold:
+    """A unit's random part is s v + σ u, for its cluster's spherical effect v and its area's u.
+
+    Given u the clusters are independent, so the integral is one-dimensional twice:
+
+        p(u, v | y) ∝ φ(u) Π L(u)^a × p(v | u, y),    with L(u) = ∫ f(y | u, v) φ(v) dv for each of the area's clusters.
+    """
+
+    likelihood: GeneralisedLikelihood  # f
+    mode: Mode  # of all effects together
+    dispersion: float
+    cluster_sd: float  # s
+    area_sd: float  # σ
+    parents: Ints  # (clusters,): each one's area
+    cluster_weights: Floats  # a: (clusters,). They are 1 without survey weights.
+
+    @property
+    def row_clusters(self) -> Ints:
+        clusters, _ = self.likelihood.inputs.terms
+        return clusters.codes
+
+    def rule(self) -> EffectRule:
+        """The leaves are the sampled clusters, then a new cluster in each sampled area, then one in a new area."""
+        parents = self.parents
+        z, normal_weights = hermite_rule(_NESTED_NODES)
+        log_rule = np.log(normal_weights) + z**2 / 2
+        cluster_modes, area_modes = (part.ravel() for part in self.likelihood.layout.by_term(self.mode.u))
+        area_moves, cluster_moves = self._moves(z, len(area_modes))
+        u = area_modes[:, None] + area_moves  # (areas, nodes of u)
+        v = cluster_modes[:, None, None] + cluster_moves  # (clusters, nodes of u, nodes of v)
+        eta_moves = self.cluster_sd * cluster_moves + self.area_sd * area_moves[parents, :, None]
+
+        log_clusters = log_rule - v**2 / 2 + self._cluster_logliks(eta_moves)
+        log_areas = log_rule - u**2 / 2
+        np.add.at(log_areas, parents, self.cluster_weights[:, None] * special.logsumexp(log_clusters, axis=-1))
+        # The last area is a new one, which has its prior.
+        area_weights = np.vstack([special.softmax(log_areas, axis=-1), normal_weights])[:, :, None]
+        area_nodes = self.area_sd * np.vstack([u, z])[:, :, None]
+
+        sampled_nodes = area_nodes[parents] + self.cluster_sd * v
+        sampled_weights = area_weights[parents] * special.softmax(log_clusters, axis=-1)
+        new_nodes = area_nodes + self.cluster_sd * z
+        new_weights = area_weights * normal_weights
+        nodes, weights = _compressed(
+            np.concatenate([sampled_nodes, new_nodes]).reshape(-1, len(z) ** 2),
+            np.concatenate([sampled_weights, new_weights]).reshape(-1, len(z) ** 2),
         )
-    log_outer = np.log(prior) + z**2 / 2 - (u[:, None] + outer_moves) ** 2 / 2
-    np.add.at(log_outer, parents, scales[:, None] * special.logsumexp(log_joint, axis=-1))
-    outer_weights = np.vstack([special.softmax(log_outer, axis=-1), prior])
-    outer_nodes = outer_sd * np.vstack([u[:, None] + outer_moves, z])
-    nodes = np.concatenate(
-        [(inner_sd * v + outer_sd * u[parents])[:, None, None] + moves, outer_nodes[:, :, None] + inner_sd * z]
-    )
-    weights = np.concatenate(
-        [outer_weights[parents][:, :, None] * special.softmax(log_joint, axis=-1), outer_weights[:, :, None] * prior]
-    )
-    return EffectRule(*_compressed(nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)), (len(v), len(u)))
+        return EffectRule(nodes=nodes[:, :, None], weights=weights, n_levels=(len(v), len(u)))
+
+    def _moves(self, z: Floats, n_areas: int) -> tuple[Floats, Floats]:
+        """The nodes of u and of v less their modes, from the normal approximation at the mode.
+
+        Given u, a cluster with the information I has the curvature c = 1 + s²I, and its mode moves by -sσI/c times u's
+        move. With the clusters integrated out, u has the curvature 1 + σ² Σ aI/c.
+        """
+        information = np.bincount(self.row_clusters, np.abs(self.mode.rows[WEIGHT]), len(self.parents))
+        cluster_curvature = 1 + self.cluster_sd**2 * information
+        area_information = np.bincount(self.parents, self.cluster_weights * information / cluster_curvature, n_areas)
+        area_moves = z / np.sqrt(1 + self.area_sd**2 * area_information)[:, None]
+        slope_on_area = -self.cluster_sd * self.area_sd * information / cluster_curvature
+        centres = slope_on_area[:, None] * area_moves[self.parents]
+        cluster_moves = centres[:, :, None] + z / np.sqrt(cluster_curvature)[:, None, None]
+        return area_moves, cluster_moves
+
+    def _cluster_logliks(self, eta_moves: Floats) -> Floats:
+        """log f, with each cluster's linear predictors moved from the mode: (clusters, nodes of u, nodes of v)."""
+        clusters = self.row_clusters
+        n_clusters, *nodes = eta_moves.shape
+        logliks = np.empty(eta_moves.shape)
+        for k, j in np.ndindex(*nodes):
+            _, rows = self.likelihood.rows(self.mode.eta + eta_moves[clusters, k, j], self.dispersion)
+            logliks[:, k, j] = np.bincount(clusters, rows[LOGLIK], n_clusters)
+        return logliks
 
 
 def _compressed(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The Gauss rule of each leaf's discrete distribution, by Stieltjes' recurrence: far fewer nodes, the same
-    moments."""
+    """The Gauss rule of each leaf's discrete distribution: far fewer nodes, with the same moments.
+
+    Stieltjes' recurrence builds the distribution's orthonormal polynomials p, here held as values times √weights:
+
+        b[j + 1] p[j + 1] = (x - a[j]) p[j] - b[j] p[j - 1]
+
+    The matrix with a on its diagonal and b beside it has the rule's nodes as its eigenvalues. The weights are the
+    squares of its eigenvectors' first entries. Arguments and results are (leaves, nodes).
+    """
     size = _COMPRESSED_NODES
     jacobi = np.zeros((len(nodes), size, size))
-    previous, current, norm = np.zeros(nodes.shape), np.sqrt(weights), np.zeros((len(nodes), 1))
+    least_norm = _NO_SPREAD * np.abs(nodes).max(axis=1, keepdims=True)
+    previous = np.zeros(nodes.shape)
+    current = np.sqrt(weights)
+    norm = np.zeros((len(nodes), 1))
     for j in range(size):
-        jacobi[:, j, j] = (nodes * current**2).sum(axis=1)
-        following = (nodes - jacobi[:, j, j, None]) * current - norm * previous
+        centre = (nodes * current**2).sum(axis=1)
+        following = (nodes - centre[:, None]) * current - norm * previous
         norm = np.linalg.norm(following, axis=1, keepdims=True)
-        norm *= norm > 1e-9 * np.abs(nodes).max(axis=1, keepdims=True)
-        previous, current = current, ratio(following, norm)
+        norm = np.where(norm > least_norm, norm, 0.0)
+        previous = current
+        current = ratio(following, norm)
+        jacobi[:, j, j] = centre
         if j + 1 < size:
-            jacobi[:, j + 1, j] = norm[:, 0]
+            jacobi[:, j + 1, j] = norm.ravel()  # eigh reads the lower triangle
     points, vectors = np.linalg.eigh(jacobi)
-    return points[:, :, None], vectors[:, 0, :] ** 2
+    return points, vectors[:, 0, :] ** 2

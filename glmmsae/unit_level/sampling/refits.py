@@ -38,14 +38,16 @@ class Refitter:
             return fits
         values = self.layout.pack(fits.parameters)
         if fits.unsettled.any():
-            again = self._one_at_a_time(y[fits.unsettled], None if columns is None else columns[fits.unsettled])
+            own_columns = None if columns is None else columns[fits.unsettled]
+            again = self._one_at_a_time(y[fits.unsettled], own_columns)
             values[fits.unsettled] = self.layout.pack(again.parameters)
         return Fits(parameters=self.layout.unpack(values), loglik=np.nan_to_num(fits.loglik, neginf=_FAILED_LOGLIK))
 
     def leave_out(self, row_areas: Ints, areas: Ints) -> Fits:
         """The observed response, without each of these areas in turn."""
         labels, codes = np.unique(row_areas, return_inverse=True)
-        if self.inputs.terms and np.array_equal(self.inputs.terms[-1].codes, codes):
+        terms = self.inputs.terms  # from the finest to the coarsest
+        if terms and np.array_equal(terms[-1].codes, codes):
             fits = self.batches.leave_out(np.searchsorted(labels, areas))
             if fits is not None and fits.unsettled is None:
                 return fits
@@ -53,10 +55,14 @@ class Refitter:
         return self._stacked([self._solve(self.inputs.take(rows), self.y[rows], rows) for rows in kept])
 
     def _one_at_a_time(self, y: Floats, columns: Floats | None) -> Fits:
-        each = [self.inputs] * len(y) if columns is None else [self.inputs.with_columns(own.T) for own in columns]
-        return self._stacked([self._solve(inputs, own, slice(None)) for inputs, own in zip(each, y, strict=True)])
+        solutions = []
+        for fit, response in enumerate(y):
+            inputs = self.inputs if columns is None else self.inputs.with_columns(columns[fit].T)
+            solutions.append(self._solve(inputs, response, rows=slice(None)))
+        return self._stacked(solutions)
 
     def _solve(self, inputs: Inputs, y: Floats, rows: slice | Bools) -> Solution | None:
+        """From the observed fit as a start, for these rows of the sample. None if there is no fit."""
         stop_if_abandoned()
         try:
             engine = self.engine if inputs is self.inputs else engine_for(inputs, self.weights[rows])
@@ -65,6 +71,7 @@ class Refitter:
             return None
 
     def _stacked(self, solutions: Sequence[Solution | None]) -> Fits:
+        """A failed fit's parameters are NaN."""
         values = np.full((len(solutions), self.layout.size), np.nan)
         loglik = np.full(len(solutions), _FAILED_LOGLIK)
         for fit, solution in enumerate(solutions):
