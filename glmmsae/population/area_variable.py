@@ -18,17 +18,24 @@ from glmmsae.mixed.clusters import cluster_term
 from glmmsae.mixed.model import MixedModel
 from glmmsae.runtime.arrays import Ints
 
+_EXAMPLES = 3  # of the population's labels, in a message
+
 
 @dataclass(frozen=True)
 class AreaVariable:
-    name: str
-    nodes: tuple[Node, ...]
+    """What names the areas."""
+
+    name: str  # as messages have it
+    nodes: tuple[Node, ...]  # its variables: several for a grouping such as a:b
     term: RandomTerm | None  # the random term that it is the grouping of
-    in_sample: bool = True
+    in_sample: bool = True  # false if only the census has it
 
     def read(self, data: NewData) -> Factor:
-        crossed = self.term is not None and len(self.nodes) > 1
-        factor = data.groups(self.term)[0] if self.term and crossed else data.evaluator.factor(self.nodes[0])
+        """Each row's area."""
+        if self.term is not None and len(self.nodes) > 1:
+            factor, _ = data.groups(self.term)
+        else:
+            factor = data.evaluator.factor(self.nodes[0])
         if (factor.codes < 0).any():
             raise InputError(
                 f"The area {self.name!r} is missing in {(factor.codes < 0).sum():,} row(s) of {data.where}."
@@ -42,10 +49,13 @@ class AreaVariable:
 
 
 def area_variable(model: MixedModel, area: Any, census_may_have_it: bool) -> AreaVariable:
+    """From `area=`. By default it is the model's one grouping factor, apart from a design's clusters."""
     design = model.design
     terms = dict.fromkeys(term.name for term in design.terms)
-    if len(terms) > 1 and (cluster := cluster_term(design, model.specification.design)):
-        del terms[cluster.name]
+    if len(terms) > 1:
+        cluster = cluster_term(design, model.specification.design)
+        if cluster is not None:
+            del terms[cluster.name]
     if area is None and (len(terms) != 1 or (model.added_cluster and len(design.terms) == 1)):
         has = f"the grouping factors {listing(terms)}" if terms else "no grouping factor"
         raise InputError(f"The model has {has}. Say with area= which column names the areas.")
@@ -61,21 +71,28 @@ def area_variable(model: MixedModel, area: Any, census_may_have_it: bool) -> Are
 
 def clusters_within(model: MixedModel, area: AreaVariable) -> tuple[int, ...]:
     """The random terms whose levels are parts of an area: a declared cluster, and any nested in a coarser factor."""
-    design, terms = model.design, model.inputs.terms
+    design = model.design
     declared = cluster_term(design, model.specification.design)
-    outer = [own for term, own in zip(design.terms, terms, strict=True) if term is area.term or not area.in_sample]
-    if area.in_sample and area.term is None:
-        factor = area.of_sample(design)
-        outer = [Effects(factor.codes, len(factor.labels), np.empty((0, 0)))]
-    return tuple(
-        t
-        for t, (term, own) in enumerate(zip(design.terms, terms, strict=True))
-        if term.bar.grouping != area.nodes
-        and (
-            term is declared
-            or any(own.n_levels > other.n_levels and parent_levels(own, other) is not None for other in outer)
-        )
-    )
+    coarser = _area_groupings(model, area)
+    within = []
+    for t, (term, own) in enumerate(zip(design.terms, model.inputs.terms, strict=True)):
+        if term.bar.grouping != area.nodes and (term is declared or any(_is_nested(own, other) for other in coarser)):
+            within.append(t)
+    return tuple(within)
+
+
+def _area_groupings(model: MixedModel, area: AreaVariable) -> list[Effects]:
+    """The sample's rows by area. If the sample does not record its areas, any term may stand for them."""
+    if not area.in_sample:
+        return list(model.inputs.terms)
+    if area.term is not None:
+        return [own for term, own in zip(model.design.terms, model.inputs.terms, strict=True) if term is area.term]
+    factor = area.of_sample(model.design)
+    return [Effects(factor.codes, len(factor.labels), np.empty((0, 0)))]
+
+
+def _is_nested(inner: Effects, outer: Effects) -> bool:
+    return inner.n_levels > outer.n_levels and parent_levels(inner, outer) is not None
 
 
 def require_listed(sampled: Sequence[Any], listed: Sequence[Any], name: str, where: str) -> Ints:
@@ -85,6 +102,7 @@ def require_listed(sampled: Sequence[Any], listed: Sequence[Any], name: str, whe
         absent = [label for label, position in zip(sampled, positions, strict=True) if position < 0]
         raise InputError(
             f"{len(absent)} sampled area(s) are not in {where}: {listing(absent)}. Its labels in {name!r} look like "
-            f"{listing(listed[:3])}. Add the areas, correct the labels, or choose the areas to estimate with areas=."
+            f"{listing(listed[:_EXAMPLES])}. Add the areas, correct the labels, or choose the areas to estimate with "
+            "areas=."
         )
     return positions

@@ -14,19 +14,28 @@ from glmmsae.population.cells import Cells
 from glmmsae.population.rows import CELL_MEANS, RowMeaning
 from glmmsae.runtime.arrays import Bools, Floats
 
+_MOST_NAMED = 5
+_SAME_EXPOSURE_WITHIN = 1e-6  # relative: exposures that were stored in single precision still agree
+_LARGEST_EXACT_FLOAT = 2.0**53  # past it, a float cannot hold every whole number
+_UNTIDY_TEXT = r"^\s|[^ -~]|\s$"  # a space at either end, or a character that is not plain ASCII
+
 
 class Linker:
     """`areas` is None where the sample does not record them; they are then taken from the census."""
 
     def __init__(self, design: Design, name: str, areas: Factor | None, meaning: RowMeaning, area_name: str) -> None:
-        self.name, self.areas, self.meaning, self.area_name = name, areas, meaning, area_name
-        self.census_areas = np.full(len(design.rows), None)
-        self.columns: dict[str, Floats] = {}
+        self.name = name
+        self.areas = areas
+        self.meaning = meaning
+        self.area_name = area_name
         self.ids = _plain(column_of(design.frame, name, "the sample").iloc[design.rows])
         if self.ids.hasnans or not self.ids.is_unique:
-            faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), 5)
+            faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), _MOST_NAMED)
             raise InputError(f"The identifier {name!r} is missing or repeated in the sample: {faults}.")
-        self.found = np.zeros(len(self.ids), dtype=np.int64)
+        # What the census says of each sampled row.
+        self.found = np.zeros(len(self.ids), dtype=np.int64)  # how often it has it
+        self.census_areas = np.full(len(design.rows), None)
+        self.columns: dict[str, Floats] = {}  # the cells' named rows
 
     @cached_property
     def _own_digits(self) -> pd.Index:
@@ -38,6 +47,7 @@ class Linker:
         return digits
 
     def _positions(self, ids: pd.Index) -> np.ndarray:
+        """Each of the census's identifiers' place in the sample, or -1."""
         if (self.ids.dtype.kind in "iuf") == (ids.dtype.kind in "iuf"):
             return self.ids.get_indexer(ids)
         # One side was read as text. Digits are compared, without leading zeros, since floats would round long codes.
@@ -48,13 +58,15 @@ class Linker:
     ) -> Floats:
         """How many of each row's units are in the sample. With an exposure, the sample may have seen part of one."""
         positions = self._positions(_plain(column_of(frame, self.name, "the census")))
-        rows = np.flatnonzero(positions >= 0)
-        units, meaning, counts = positions[rows], self.meaning, cells.counts[rows]
+        rows = np.flatnonzero(positions >= 0)  # of the census
+        units = positions[rows]  # the same rows of the sample
+        counts = cells.counts[rows]
+        meaning = self.meaning
         np.add.at(self.found, units, 1)
         seen = meaning.units[units]
         if meaning.exposure is not None:
             seen = seen * meaning.exposure[units] / np.exp(cells.offset[rows])
-            seen = np.where(np.isclose(seen, counts, rtol=1e-6), counts, seen)
+            seen = np.where(np.isclose(seen, counts, rtol=_SAME_EXPOSURE_WITHIN), counts, seen)
         moved = np.zeros(len(rows), dtype=bool)
         if self.areas is not None:
             expected = match_labels(areas.labels, self.areas.labels, self.area_name)[areas.codes[rows]]
@@ -69,7 +81,7 @@ class Linker:
         ):
             if faulty.any():
                 raise InputError(
-                    f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), 5)}."
+                    f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), _MOST_NAMED)}."
                 )
         self.census_areas[units] = np.array(areas.labels, dtype=object)[areas.codes[rows]]
         for name, column in cells.columns.items():
@@ -79,23 +91,26 @@ class Linker:
         return observed
 
     def require_found(self, rows: Bools) -> None:
-        if (absent := (self.found == 0) & rows).any():
+        """These rows of the sample must have been in the census."""
+        absent = (self.found == 0) & rows
+        if absent.any():
             raise InputError(
                 f"{absent.sum():,} sampled unit(s) are not in the census: "
-                f"{self.name} = {listing(self.ids[absent], 5)}. "
+                f"{self.name} = {listing(self.ids[absent], _MOST_NAMED)}. "
                 "If the census leaves the sample out, give excludes_sample=True in place of id=."
             )
 
 
 def _plain(column: pd.Series) -> pd.Index:
+    """Identifiers in a form that is the same however the table was stored."""
     column = plain_column(column)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     ids = pd.Index(column.astype(object).map(code_of) if is_factor else column).infer_objects()
-    if ids.dtype.kind == "f" and (np.abs(ids) > 2.0**53).any():
+    if ids.dtype.kind == "f" and (np.abs(ids) > _LARGEST_EXACT_FLOAT).any():
         factor_of(column, str(column.name))  # which refuses codes that have lost digits
     if ids.inferred_type == "decimal":
         return ids.map(tidy)
-    if ids.inferred_type == "string" and pd.Series(ids).str.contains(r"^\s|[^ -~]|\s$").any():
+    if ids.inferred_type == "string" and pd.Series(ids).str.contains(_UNTIDY_TEXT).any():
         return ids.map(tidy)
     return ids
 

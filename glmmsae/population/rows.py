@@ -11,12 +11,14 @@ from glmmsae.runtime.arrays import Floats
 
 @dataclass(frozen=True, kw_only=True)
 class RowMeaning:
+    """Each array has an entry for each of the fit's rows."""
+
     units: Floats  # trials times frequency
     precision: Floats | None  # of each unit, in a family with a scale
     exposure: Floats | None  # of each unit, in a count model with an offset
 
     def average_precision(self, where: str) -> float:
-        """For units whose own is unknown."""
+        """For units whose own is unknown: the harmonic mean, which gives them the sample's mean variance."""
         assert self.precision is not None
         warn(
             f"The fit has precision weights, and {where} has no column of that name, so its units get the sample's "
@@ -27,7 +29,8 @@ class RowMeaning:
 
 
 def meaning_of(model: MixedModel) -> RowMeaning:
-    family, design = model.family, model.design
+    family = model.family
+    design = model.design
     has_precision = family.has_precisions and design.weights is not None and (design.weights != 1).any()
     has_offset = bool(design.offsets) or design.offset_argument is not None
     return RowMeaning(

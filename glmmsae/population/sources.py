@@ -17,11 +17,23 @@ from glmmsae.io.reading import checked_options
 
 
 def _snapshot(population: Any, field: str, where: str) -> None:
-    if (value := getattr(population, field)) is not None:
-        frame = as_frame(value, where)
-        # groupby() leaves the area in the index.
-        named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-        object.__setattr__(population, field, frame.reset_index(named) if named else frame)
+    """Puts a pandas frame in the place of the table that a frozen source was given."""
+    value = getattr(population, field)
+    if value is None:
+        return
+    frame = as_frame(value, where)
+    # groupby() leaves the area in the index.
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    object.__setattr__(population, field, frame.reset_index(named) if named else frame)
+
+
+def _rows_text(frame: Any) -> str:
+    return "None" if frame is None else f"<{len(frame):,} rows>"
+
+
+def _column_text(column: Any, otherwise: str = "<array>") -> str:
+    """A column's name as it was given, but not its values."""
+    return repr(column) if isinstance(column, str | None) else otherwise
 
 
 def _require_flags(**flags: Any) -> None:
@@ -111,20 +123,19 @@ class Census:
         return self.frame_or_path
 
     def __repr__(self) -> str:
-        source = (
-            repr(os.fspath(self.frame_or_path))
-            if self.is_path
-            else "<lazy frame>"
-            if is_lazy(self.frame)
-            else f"<{len(self.frame):,} rows>"
-        )
+        if self.is_path:
+            source = repr(os.fspath(self.frame_or_path))
+        elif is_lazy(self.frame):
+            source = "<lazy frame>"
+        else:
+            source = _rows_text(self.frame)
         added = {"weights": self.weights, "cluster_size": self.cluster_size} | self._file_options
         more = "".join(
             f", {name}={repr(value) if np.isscalar(value) else '<array>'}"
             for name, value in added.items()
             if value is not None
         )
-        counts = repr(self.counts) if isinstance(self.counts, str | None) else "<array>"
+        counts = _column_text(self.counts)
         return (
             f"Census({source}, counts={counts}, id={self.id!r}, excludes_sample={self.excludes_sample}, "
             f"finite={self.finite}{more})"
@@ -162,10 +173,7 @@ class AreaMeans:
         _snapshot(self, "frame", "The frame of area means")
 
     def __repr__(self) -> str:
-        return (
-            f"AreaMeans(<{len(self.frame):,} rows>, "
-            f"size={repr(self.size) if isinstance(self.size, str | None) else '<given>'})"
-        )
+        return f"AreaMeans({_rows_text(self.frame)}, size={_column_text(self.size, '<given>')})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,11 +210,8 @@ class EstimatedMeans:
         _snapshot(self, "frame", "The frame of estimated means")
 
     def __repr__(self) -> str:
-        source = "None" if self.frame is None else f"<{len(self.frame):,} rows>"
-        return (
-            f"EstimatedMeans({source}, n={repr(self.n) if isinstance(self.n, str | int | float) else '<array>'}, "
-            f"random={self.random})"
-        )
+        n = repr(self.n) if isinstance(self.n, str | int | float) else "<array>"
+        return f"EstimatedMeans({_rows_text(self.frame)}, n={n}, random={self.random})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -238,8 +243,4 @@ class SampleCovariates:
             )
 
     def __repr__(self) -> str:
-        extra = "None" if self.extra is None else f"<{len(self.extra):,} rows>"
-        return (
-            f"SampleCovariates({extra}, "
-            f"weights={repr(self.weights) if isinstance(self.weights, str | None) else '<array>'})"
-        )
+        return f"SampleCovariates({_rows_text(self.extra)}, weights={_column_text(self.weights)})"
