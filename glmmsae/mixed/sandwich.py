@@ -26,6 +26,9 @@ where n is row j of N, and s is taken at the true values. So the covariance is B
    G_c is the cluster's part of G. That error is uncorrelated with the data, and has the posterior covariance P. So each
    level in each cluster adds G_c' P G_c. Covariances between levels are left out, as is any finite population.
 
+Where units were drawn one by one, each is a cluster, and a row of several trials or with a frequency stands for that
+many. It then gives the same covariance as its units would in rows of their own.
+
 A GLMM's coefficients solve the first equation averaged over the effects, for which the modes stand in here. The
 variance parameters are taken as known. Without random terms N is X and only part 1 is left: svyglm's covariance.
 """
@@ -39,7 +42,6 @@ from glmmsae.engines.general.blocks import parent_levels
 from glmmsae.engines.inputs import Effects, Inputs, Solution
 from glmmsae.engines.response import Response
 from glmmsae.engines.weighting import Weighting
-from glmmsae.families.family import Family
 from glmmsae.families.row_terms import SCORE, WEIGHT, all_row_terms
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.runtime.arrays import Floats, Ints
@@ -64,6 +66,8 @@ def sandwich(inputs: Inputs, response: Response, solution: Solution, sampling: S
     weighting = Weighting(inputs.terms, response.weights, survey_weights)
     rows = _row_terms(inputs, response, solution)
     weighted_precisions = rows.precisions * weighting.relative
+    # How many of the design's draws each row stands for.
+    draws = inputs.family.units(response.weights) if sampling.clusters is None else np.ones(n_rows)
 
     X = inputs.X @ inputs.basis
     net = X
@@ -77,22 +81,19 @@ def sandwich(inputs: Inputs, response: Response, solution: Solution, sampling: S
         clusters = _cluster_codes(sampling, n_rows)
         posteriors = model.precision(factors, solution.dispersion, rows.precisions).level_blocks()
         for term, factor, modes, posterior in zip(inputs.terms, factors, solution.effects, posteriors, strict=True):
-            if _is_nested(term, clusters):
+            if _is_nested(term, clusters, draws):
                 scores = scores + rows.precisions * (term.Z * modes[term.codes]).sum(axis=1)
                 continue
             products = (term.Z @ factor)[:, :, None] * loadings[:, None, :]
             between = _variance_between_levels(products, term.codes)
-            lost = _variance_lost_to_prediction(products, term.codes, clusters, posterior)
+            lost = _variance_lost_to_prediction(products, term.codes, clusters, draws, posterior)
             from_effects += between + lost
 
     totals = net * (scores * weighting.relative)[:, None]
-    if sampling.clusters is None and not inputs.family.has_precisions:
-        # A row is several units, each drawn by itself.
-        units = np.maximum(response.weights, _LEAST_DIVISOR)
-        spread = _squares_within_rows(inputs.family, response.y, rows.gains, units) * weighting.relative**2
-        meat = sampling.covariance(totals, units) + from_effects + (net.T * spread) @ net
-    else:
-        meat = sampling.covariance(totals, np.ones(n_rows)) + from_effects
+    meat = sampling.covariance(totals, draws) + from_effects
+    if sampling.clusters is None and inputs.family.has_trials:
+        squares = _squares_within_rows(response.y, rows.gains, draws) * weighting.relative**2
+        meat += (net.T * (squares * sampling.factor_of_squares[sampling.strata])) @ net
     bread = inputs.basis @ positive_inverse((net.T * weighted_precisions) @ X)
     return bread @ meat @ bread.T
 
@@ -130,8 +131,10 @@ def _cluster_codes(sampling: Sampling, n_rows: int) -> Ints:
     return codes
 
 
-def _is_nested(term: Effects, clusters: Ints) -> bool:
-    """Whether each of the term's levels lies within one cluster."""
+def _is_nested(term: Effects, clusters: Ints, draws: Floats) -> bool:
+    """Whether each of the term's levels lies within one cluster. The level of a row of several draws spans them."""
+    if draws.max() > 1:
+        return False
     by_cluster = Effects(codes=clusters, n_levels=clusters.max() + 1, Z=term.Z)
     return parent_levels(term, by_cluster) is not None
 
@@ -142,12 +145,18 @@ def _variance_between_levels(products: Floats, levels: Ints) -> Floats:
     return _sum_of_products(by_level, by_level)
 
 
-def _variance_lost_to_prediction(products: Floats, levels: Ints, clusters: Ints, posterior: Floats) -> Floats:
-    """Part 3, Σ G_c' P G_c, over the cells in which a level meets a cluster. `posterior` is (levels, width, width)."""
+def _variance_lost_to_prediction(
+    products: Floats, levels: Ints, clusters: Ints, draws: Floats, posterior: Floats
+) -> Floats:
+    """Part 3, Σ G_c' P G_c, over the cells in which a level meets a cluster. `posterior` is (levels, width, width).
+
+    A row of m draws is m cells with G_c / m each, so it adds G_c' P G_c / m.
+    """
     keys = levels * (clusters.max() + 1) + clusters
     _, first_rows, cells = np.unique(keys, return_index=True, return_inverse=True)
     by_cell = _sums(products, cells)
-    return _sum_of_products(by_cell, posterior[levels[first_rows]] @ by_cell)
+    by_draw = by_cell / np.maximum(draws[first_rows], 1)[:, None, None]
+    return _sum_of_products(by_draw, posterior[levels[first_rows]] @ by_cell)
 
 
 def _sums(matrices: Floats, groups: Ints) -> Floats:
@@ -162,12 +171,9 @@ def _sum_of_products(left: Floats, right: Floats) -> Floats:
     return np.tensordot(left, right, axes=((0, 1), (0, 1)))
 
 
-def _squares_within_rows(family: Family, y: Floats, gains: Floats, units: Floats) -> Floats:
-    """The sum of squares of a row's units' scores about their mean, which the row's own score hides.
+def _squares_within_rows(y: Floats, gains: Floats, trials: Floats) -> Floats:
+    """The sum of squares of a row's trials' scores about their mean, which the row's own score hides.
 
-    Each of m trials has the score (gain / m) (outcome - mu), and the outcomes' sum of squares is m y (1 - y). The units
-    that a frequency counts are all alike.
+    Each of m trials has the score (gain / m) (outcome - mu), and the outcomes' sum of squares is m y (1 - y).
     """
-    if not family.has_trials:
-        return np.zeros(len(y))
-    return gains**2 / units * y * (1 - y)
+    return gains**2 / np.maximum(trials, _LEAST_DIVISOR) * y * (1 - y)

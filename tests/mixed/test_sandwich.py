@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import quietly
 from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
@@ -136,3 +137,36 @@ def test_tests_under_a_design_have_its_degrees_of_freedom():
 
 def test_a_model_without_coefficients_has_an_empty_covariance():
     assert gs.fit("y ~ 0 + (1|area)", survey(), design=gs.SurveyDesign("w")).cov_params().shape == (0, 0)
+
+
+@pytest.mark.parametrize("fraction", [None, 0.5])
+@pytest.mark.parametrize("terms", ["", "+ (1|area)", "+ (1|unit)"])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_row_of_several_units_is_those_units_one_by_one(family, terms, fraction):
+    """Trials or frequencies, where units were drawn singly. With (1|unit), each level is one such row."""
+    generator = np.random.default_rng(2)
+    rows = survey()[:80].assign(m=generator.integers(5, 30, 80))
+    rows["successes"] = generator.binomial(rows["m"], special.expit(rows["y"] / 2))
+    units = rows.loc[rows.index.repeat(rows["m"])].reset_index(drop=True)
+    units["success"] = units.groupby("unit").cumcount() < units["successes"]
+    design = gs.SurveyDesign("w", "stratum", fpc=fraction)
+    with quietly():
+        if family == "binomial":
+            grouped = gs.fit(f"cbind(successes, m - successes) ~ x {terms}", rows, family, design=design)
+            single = gs.fit(f"success ~ x {terms}", units, family, design=design)
+        else:
+            grouped = gs.fit(f"count ~ x {terms}", rows, family, weights="m", design=design)
+            single = gs.fit(f"count ~ x {terms}", units, family, design=design)
+    assert_allclose(grouped.params, single.params, rtol=1e-4)
+    assert_allclose(grouped.bse, single.bse, rtol=1e-4)
+
+
+def test_a_fractional_weight_is_no_number_of_units():
+    data = survey().eval("precision = 10 * precision")
+    with quietly():
+        model = gs.fit("count ~ x", data, "poisson", weights="precision", design=gs.SurveyDesign("w", "stratum"))
+    X = np.column_stack([np.ones(len(data)), data["x"]])
+    mean = np.exp(X @ model.params)
+    weighted = X.T * (data["w"] * data["precision"]).to_numpy()
+    influences = np.linalg.solve((weighted * mean) @ X, weighted * (data["count"].to_numpy() - mean))
+    assert_allclose(model.cov_params(), variance_of_total(influences.T, data, "unit"), rtol=1e-7)
