@@ -104,6 +104,13 @@ def test_the_profile_of_a_negative_binomial_regression(data):
     assert sizes[0] < model.size < sizes[1]
 
 
+def test_the_profile_of_a_plain_regressions_coefficient(balanced):
+    """With the variance profiled out, the deviance rises by n log(1 + t² / (n - p)), for the usual t statistic."""
+    model = gs.fit("y ~ within", balanced[:8])
+    t = (model.confint("within").iloc[0] - model.params["within"]) / model.bse["within"]
+    assert_allclose(t, np.array([-1, 1]) * np.sqrt(6 * np.expm1(stats.chi2.ppf(0.95, 1) / 8)), rtol=1e-5)
+
+
 def test_a_profile_stops_at_a_variance_of_zero(data):
     with quietly():
         lower, upper = gs.fit("flat ~ x + (1|area)", data).confint("sd_(Intercept)|area").iloc[0]
