@@ -61,6 +61,11 @@ JOBS = {
     "one-fold logit": ("poor" + _ONE, {"family": "binomial"}, "mean"),
     "one-fold mean": ("income" + _ONE, {}, "mean"),
 }
+_SLOPE = f" ~ {' + '.join(COLUMNS)} + (x1|area)"
+DRAWN_JOBS = {
+    "logit with a random slope": ("poor" + _SLOPE, {"family": "binomial"}, "mean"),
+    "Gini and median with a random slope": ("income" + _SLOPE, {"transform": "log"}, ["gini", gs.Quantile(0.5)]),
+}
 
 
 def _relative(table: pd.DataFrame) -> Any:
@@ -70,7 +75,7 @@ def _relative(table: pd.DataFrame) -> Any:
 
 def job_runner(name: str, replicates: int = 400, weighted: bool = False, rows: int = 1_000_000) -> Any:
     """10,000 sampled households and a census with 200 areas."""
-    formula, options, indicator = JOBS[name]
+    formula, options, indicator = (JOBS | DRAWN_JOBS)[name]
     sample, population = survey(10_000, 200, rows), census(rows, 200)
     options = options | ({"design": gs.SurveyDesign("weight")} if weighted else {})
 

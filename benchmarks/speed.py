@@ -63,7 +63,7 @@ def row(
 
 def beside_baseline(options: argparse.Namespace, label: str, *job: Any) -> list[str]:
     theirs = options.baseline and measure(*job, checkout=options.baseline)
-    return row(label, measure(*job), "first release" if theirs else "", theirs)
+    return row(label, measure(*job), "baseline" if theirs else "", theirs)
 
 
 def _fits(names: list[str], tools: list[str]) -> Iterator[list[str]]:
@@ -110,14 +110,18 @@ def national(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def mapping_jobs(options: argparse.Namespace) -> Iterator[list[str]]:
-    """The first release takes 20 minutes over four of them, so without --slow it does a quarter of the replicates."""
-    for name in mapping.JOBS:
-        if options.baseline and not options.slow and not name.startswith("one-fold"):
-            theirs = measure("job_runner", name, 100, checkout=options.baseline)
-            yield row(name, measure("job_runner", name), "first release, 4 x 100 replicates", theirs, 4)
-        else:
-            yield beside_baseline(options, name, "job_runner", name)
+    yield from (beside_baseline(options, name, "job_runner", name) for name in mapping.JOBS)
     yield beside_baseline(options, "the shape of emdi's example", "emdi_runner")
+
+
+def slower_routes(options: argparse.Namespace) -> Iterator[list[str]]:
+    """The jobs whose effects, or effects and units, are drawn. A baseline's answers may be wrong there."""
+    for name in mapping.DRAWN_JOBS:
+        found = measure("job_runner", name)
+        theirs = options.baseline and measure("job_runner", name, checkout=options.baseline) | {
+            "answer": found["answer"]
+        }
+        yield row(name, found, "baseline" if theirs else "", theirs)
 
 
 def weighted(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -127,6 +131,12 @@ def weighted(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def poverty_map(options: argparse.Namespace) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = mapping.write_census(Path(folder) / "census", 10_000_000, 3000)
+        yield beside_baseline(options, "national poverty map", "map_runner", str(path), 10_000_000, 100_000, 3000)
+
+
+def scaling(options: argparse.Namespace) -> Iterator[list[str]]:
     """The national job, beside others that each have a tenth of something."""
     with tempfile.TemporaryDirectory() as folder:
 
@@ -167,7 +177,7 @@ def streaming(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def unchanged(options: argparse.Namespace) -> Iterator[list[str]]:
-    """The other workloads of the first release."""
+    """The fits and the small jobs, beside a baseline."""
     for name in peers.FITS:
         yield beside_baseline(options, name, "fit_runner", name, "glmmsae")
     for job in (["refit_runner"], ["bootstrap_runner"], ["poverty_runner"], ["fay_herriot_runner", "glmmsae"]):
@@ -188,6 +198,25 @@ _DEPENDENCIES = (
 _FIRST_FIT = (
     "import glmmsae as gs; gs.fit('api00 >= 700 ~ meals + (1|county)', gs.datasets.california_sample(), 'binomial').bse"
 )
+
+
+def first_demo(options: argparse.Namespace) -> Iterator[list[str]]:
+    """What `make demo` runs once it has installed the package, with nothing compiled."""
+
+    def measured(checkout: str) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(Path(checkout).resolve())}
+            start = time.perf_counter()
+            process = subprocess.Popen(
+                [sys.executable, "-m", "glmmsae", "demo"], cwd=cache, env=environment, stdout=subprocess.DEVNULL
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"The demo of {checkout} failed.")
+        return {"seconds": time.perf_counter() - start, "peak": usage.ru_maxrss / 1024, "answer": [0]}
+
+    theirs = options.baseline and measured(options.baseline)
+    yield row("the first demo", measured("."), "baseline" if theirs else "", theirs)
 
 
 def start_up(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -215,8 +244,8 @@ def start_up(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 _FITS = (small, large, several_terms, fay_herriot, spatial, stepwise)
-_ESTIMATES = (poverty, national, mapping_jobs, weighted, poverty_map, streaming)
-PARTS = {part.__name__: part for part in (*_FITS, *_ESTIMATES, unchanged, inner_loop, start_up)}
+_ESTIMATES = (poverty, national, mapping_jobs, slower_routes, weighted, poverty_map, scaling, streaming)
+PARTS = {part.__name__: part for part in (*_FITS, *_ESTIMATES, unchanged, inner_loop, first_demo, start_up)}
 
 
 def main() -> None:
@@ -224,9 +253,9 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--svy-python", metavar="PATH", help="a Python that has svy-sae")
     parser.add_argument(
-        "--baseline", metavar="CHECKOUT", help="a checkout of the first release, to run beside this one"
+        "--baseline", metavar="CHECKOUT", help="a checkout of an earlier release, to run beside this one"
     )
-    parser.add_argument("--slow", action="store_true", help="run lme4 on the large fit, and the baseline in full")
+    parser.add_argument("--slow", action="store_true", help="run lme4 on the large fit")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
