@@ -132,6 +132,17 @@ def test_recoding_a_binary_slope_moves_nothing(units):
     assert_allclose(found[0]["estimate"], found[1]["estimate"], rtol=0.02)
 
 
+def test_a_slope_on_a_covariate_far_from_zero_keeps_its_route_and_its_numbers():
+    sample, census = population(units=1500, areas=12, slope_sd=0.15)
+    found = []
+    for origin in (0, 2000):
+        model = gs.fit("y ~ x + (x|area)", sample.assign(x=sample["x"] + origin), transform="log")
+        job = job_of(model, census.assign(x=census["x"] + origin), ["mean", "gini"])
+        assert (routes_of(job) == Route.DRAWN).all()
+        found.append(gs.small_area(model, job.population, indicator=job.indicators, areas=job.areas, **NAIVE).table)
+    assert (np.abs(found[0]["estimate"] - found[1]["estimate"]) < 0.4 * found[0]["se"]).all()
+
+
 @pytest.mark.parametrize("change", [{"x": 300.0}, {"x": -1e5}, {"w": 1e-4}, {"w": 1e6}, {"line": 1e7}])
 def test_an_extreme_row_touches_no_other_area(change):
     sample, census = (rows.assign(w=1 + rows["id"] % 2, line=3.5 + rows["id"] % 3 / 4) for rows in population(areas=8))

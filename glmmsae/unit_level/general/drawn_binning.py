@@ -17,7 +17,7 @@ from glmmsae.unit_level.general.grids import Grids
 from glmmsae.unit_level.general.group_posterior import OneFactor, kept_by_residuals
 from glmmsae.unit_level.general.grouping import UNLISTED, AreaSlice, Arranged
 from glmmsae.unit_level.general.moments import Moments
-from glmmsae.unit_level.general.spans import Span, random_span
+from glmmsae.unit_level.general.spans import Span, centred, term_span
 
 _VALUES_AT_ONCE = 1_000_000  # draws times an area's effects or groups
 
@@ -113,8 +113,7 @@ class DrawnBinning(Task):
         cluster_variance = np.zeros(len(fits))
         span = Span(self.span.low[fits], self.span.high[fits])
         for t, (term, own) in enumerate(zip(terms, effects, strict=True)):
-            effect_span = Span(own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True))
-            span = span.plus(random_span(effect_span, Span(term.Z.min(axis=1), term.Z.max(axis=1))))
+            span = span.plus(_span_of(term, own))
             if UNLISTED in term.levels:  # which is then an intercept
                 level = stand_in_levels(label, t, np.zeros(1, dtype=np.int64))
                 cluster_effects += self.effects.at(term.span, level, fits, draws)[:, 0]
@@ -135,6 +134,14 @@ class DrawnBinning(Task):
             factor=given_factor(self.areas, np.zeros(1), cluster_effects, cluster_variance),
             windows=span.windows(self.grids.lattice, steps[fits]),
         )
+
+
+def _span_of(term: TermLevels, effects: Floats) -> Span:
+    """(rows, 1), from (rows, levels, width) effects."""
+    centre = term.Z.mean(axis=1)
+    effects = centred(effects, centre)
+    over_levels = Span(effects.min(axis=1, keepdims=True), effects.max(axis=1, keepdims=True))
+    return term_span(over_levels, Span(term.Z.min(axis=1), term.Z.max(axis=1)), centre)
 
 
 def _cells_of(arranged: Arranged, areas: AreaSlice, area: int) -> Arranged:

@@ -23,8 +23,7 @@ from glmmsae.unit_level.general.worlds import Wishes, World, Worlds
 
 SMALL_AREA = 500  # unobserved units up to which an estimate from the distribution is cheap to simulate
 
-# The grid.
-# A distribution's matrices have its points squared, times its classes of precision, as entries.
+# A distribution's matrices have its grid's points squared, times its classes of precision, as entries.
 _MOST_ENTRIES = 5_000_000  # 40 MB each
 _ENTRIES_PER_UNIT = {Route.INTEGRATED: 900, Route.DRAWN: 90}  # past these, drawing the units is faster
 _LEAST_STEPS_PER_SD = 0.7  # of an area's most precise unit
@@ -144,9 +143,6 @@ def _points_needed(tasks: Tasks, world: World, indicator: Indicator) -> Floats:
     n_rows, p = scene.sampler.inputs.mean.X.shape
     slack = _COEFFICIENT_ERRORS * scene.unit * np.sqrt(p / n_rows) * groups.radius.high
     span = tasks.span(world, np.full(groups.n_areas, indicator.is_of_distribution)).plus(Span(-slack, slack))
-    if scene.effects is not None:
-        sds = np.linalg.norm(world.effects.factors[0], axis=1)
-        sd = sds @ np.maximum(-groups.columns.low, groups.columns.high)
-        span = span.plus(scene.spread_span(sd[None] ** 2, world.law))
+    span = span.plus(scene.spread_span(scene.largest_prior_sd(world.effects.factors[0]) ** 2, world.law))
     steps = _REPLICATE_ROOM * scene.lattice.steps_per_unit / scene.unit
     return scene.lattice.points(scene.lattice.windows(steps * span.low[0], steps * span.high[0]))

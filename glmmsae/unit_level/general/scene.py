@@ -20,7 +20,7 @@ from glmmsae.unit_level.general.grids import Lattice, unit_of
 from glmmsae.unit_level.general.group_posterior import GroupPosterior
 from glmmsae.unit_level.general.grouping import AreaSlice, grouping_of
 from glmmsae.unit_level.general.groups import Groups, Origin
-from glmmsae.unit_level.general.spans import EFFECT_REACH, ERROR_REACH, Span, Tails, block_span, random_span
+from glmmsae.unit_level.general.spans import EFFECT_REACH, ERROR_REACH, Span, Tails, block_span, centred, term_span
 from glmmsae.unit_level.general.unit_classes import UnitClasses
 from glmmsae.unit_level.sampling.samplers import Sampler
 from glmmsae.unit_level.sampling.unit_law import UnitLaw
@@ -56,6 +56,7 @@ class Scene:
             growth=self.tails.growth / self.unit,
         )
         layout = None if self.effects is None else self.effects.layout
+        self.column_means = np.zeros(0) if layout is None else layout.Z.mean(axis=0)  # of the random terms
         self.groups = Groups(population, grouping_of(population, layout, self._classes(indicators)), self.origin)
         self.posterior = None if layout is None else GroupPosterior(self.groups, layout)
         self.has_rule = not sampler.family.is_linear and self._nests_as_in_the_sample()
@@ -206,15 +207,23 @@ class Scene:
         """Of the units' random parts, for (fits, effects) vectors. A group of new levels may have any new one's."""
         groups = self.groups
         grouping = groups.grouping
-        low = effects.take(groups.index, axis=1, mode="clip")  # (fits, groups, effects of a unit)
-        high = low.copy()
+        found = Span(np.zeros(1), np.zeros(1))
         for span, positions, n_levels in zip(grouping.spans, grouping.positions, grouping.n_levels, strict=True):
-            of_new_levels = effects.take(positions[n_levels:], axis=1, mode="clip")
-            is_new = groups.index[:, span.start] >= grouping.n_sampled
-            low[:, is_new, span] = of_new_levels.min(axis=1, keepdims=True)
-            high[:, is_new, span] = of_new_levels.max(axis=1, keepdims=True)
-        in_areas = Span(block_span(low, groups.starts).low, block_span(high, groups.starts).high)
-        return random_span(in_areas, Span(groups.columns.low.T, groups.columns.high.T))
+            centre = self.column_means[span]
+            own = centred(effects.take(groups.index[:, span], axis=1, mode="clip"), centre)
+            new = centred(effects.take(positions[n_levels:], axis=1, mode="clip"), centre)
+            is_new = groups.index[:, span.start, None] >= grouping.n_sampled
+            low = block_span(np.where(is_new, new.min(axis=1, keepdims=True), own), groups.starts).low
+            high = block_span(np.where(is_new, new.max(axis=1, keepdims=True), own), groups.starts).high
+            columns = Span(groups.columns.low[span].T, groups.columns.high[span].T)
+            found = found.plus(term_span(Span(low, high), columns, centre))
+        return found
+
+    def largest_prior_sd(self, combined: Floats) -> Floats:
+        """(areas,): a bound on the standard deviation of a unit's random part, by the triangle inequality."""
+        centre = self.column_means[:, None]
+        furthest = np.maximum(centre - self.groups.columns.low, self.groups.columns.high - centre)
+        return np.linalg.norm(self.column_means @ combined) + np.linalg.norm(combined, axis=1) @ furthest
 
     def spread_span(self, variances: Floats, law: UnitLaw) -> Span:
         """Of normal effects with these (fits, areas) variances."""

@@ -37,9 +37,19 @@ class Span(NamedTuple):
         return lattice.windows(self.low / step[:, None], self.high / step[:, None])
 
 
-def random_span(effects: Span, columns: Span) -> Span:
-    """Of a unit's random part, and of zero, from spans that have the effects of a unit on their last axis."""
-    each = effects.times(columns)
+def centred(effects: Floats, centre: Floats) -> Floats:
+    """A term's (..., width) effects, followed by their sum at the `centre` of its columns.
+
+    z'b is (z - centre)'b plus that sum. Bounds on these parts stay tight where a covariate lies far from zero, as a
+    year does, although the intercepts and the slopes then nearly cancel.
+    """
+    return np.concatenate([effects, (effects @ centre)[..., None]], axis=-1)
+
+
+def term_span(effects: Span, columns: Span, centre: Floats) -> Span:
+    """Of a term's part in a unit's predictor, and of zero. `effects` are `centred`, and `columns` is (..., width)."""
+    ones = np.ones((*columns.low.shape[:-1], 1))
+    each = effects.times(Span(*(np.concatenate([end - centre, ones], axis=-1) for end in columns)))
     return Span(np.minimum(each.low.sum(axis=-1), 0), np.maximum(each.high.sum(axis=-1), 0))
 
 
