@@ -146,34 +146,47 @@ def small_area(
 
 
 def _find(model: Any, set_up: SetUp, settings: Settings, workers: Workers) -> Findings:
-    problem, method, bounds = set_up.problem, settings.mse, settings.interval
-    plan = (Plan() if method is None else method.plan()).joined(Plan() if bounds is None else bounds.plan())
+    """Runs what the MSE and the interval need, and keeps the areas that are shown."""
+    problem = set_up.problem
+    method = settings.mse
+    plan = Plan()
+    for chosen in (method, settings.interval):
+        if chosen is not None:
+            plan = plan.joined(chosen.plan())
     from_residuals = isinstance(method, ResidualBootstrap) and FAY_HERRIOT not in problem.capabilities
     if from_residuals:
-        problem, plan = problem.resampling_residuals(), plan.joined(Plan(True, terms=True))
+        problem = problem.resampling_residuals()
+        plan = plan.joined(Plan(replicates=True, terms=True))
     if method is not None:
         method.check_size(problem)
     runner = Runner(problem, workers, settings.replicates, settings.seed)
-    evidence = replace(
-        _gather(runner, plan, method is not None and method.needs != RESAMPLING, set_up), from_residuals=from_residuals
-    )
-    found, rows = None if method is None else method.compute(evidence, runner), set_up.rows
-    if found is not None:
-        _require_finite("MSE", found.values, set_up)
+    needs_terms = method is not None and method.needs != RESAMPLING
+    evidence = replace(_gather(runner, plan, needs_terms, set_up), from_residuals=from_residuals)
+    mse = None
+    if method is not None:
+        mse = method.compute(evidence, runner)
+        _require_finite("MSE", mse.values, set_up)
+
+    rows = set_up.rows
     if set_up.shown is not None:
-        columns, rows = rows.columns_of(set_up.shown), rows.take(set_up.shown)
-        evidence, found = (mapped(lambda values: values[..., columns], record) for record in (evidence, found))
-    later = Workers(workers.n_jobs, None, workers.progress)  # the executor may be closed by then
-    checking = replace(settings, mse=Bootstrap(), interval=Calibrated() if TERMS in problem.capabilities else None)
-    can_check = evidence.replicates is None and fits_in_memory(settings.replicates, len(set_up.rows.direct))
+        columns = rows.columns_of(set_up.shown)
+        rows = rows.take(set_up.shown)
+        evidence, mse = (mapped(lambda values: values[..., columns], record) for record in (evidence, mse))
+
+    # A roll-up or a check may need another run, by which time the executor may be closed.
+    later = Workers(workers.n_jobs, None, workers.progress)
+    with_replicates = None
+    if evidence.replicates is None and fits_in_memory(settings.replicates, len(set_up.rows.direct)):
+        interval = Calibrated() if TERMS in problem.capabilities else None
+        with_replicates = partial(_find, model, set_up, replace(settings, mse=Bootstrap(), interval=interval), later)
     return Findings(
         model=model,
         rows=rows,
         evidence=evidence,
         settings=settings,
-        mse=found,
+        mse=mse,
         for_regions=set_up.regroup and partial(_for_regions, model, set_up.regroup, settings, later),
-        with_replicates=partial(_find, model, set_up, checking, later) if can_check else None,
+        with_replicates=with_replicates,
     )
 
 
@@ -195,18 +208,30 @@ def _gather(runner: Runner, plan: Plan, needs_terms: bool, set_up: SetUp) -> Evi
     problem = runner.problem
     # A Taylor MSE is cheap, so replicates always carry it and the result can give a pivot interval later.
     plan = plan.joined(Plan(terms=plan.replicates and TAYLOR in problem.capabilities))
-    terms, blocks = needs_terms or plan.terms, None
+    terms = needs_terms or plan.terms
+    blocks = None
     if plan.replicates:
+        # The observed sample shares the replicates' first pass over the census, and comes out first.
         blocks = start_bootstrap(runner, plan, problem.predict(problem.sample, problem.fitted, terms))
-    observed = runner.observed(terms) if blocks is None else next(blocks)[0][0]
+        (observed,), _ = next(blocks)
+    else:
+        observed = runner.observed(terms)
     _require_finite("estimate", observed.estimate[0], set_up)
-    parts = {name: getattr(observed, name) for name in ("estimate", "naive", "taylor", "guard", "own")}
-    parts["observed"] = getattr(problem.sample_side(problem.sample, False), "observed", None)
+    side = problem.sample_side(problem.sample, False)
     return Evidence(
-        **{name: None if part is None else part[0] for name, part in parts.items()},  # type: ignore[arg-type]
+        estimate=observed.estimate[0],
+        naive=_only_row(observed.naive),
+        taylor=_only_row(observed.taylor),
+        guard=_only_row(observed.guard),
+        own=_only_row(observed.own),
+        observed=None if side is None else _only_row(side.observed),
         range=problem.range,
         replicates=None if blocks is None else collect_replicates(blocks, plan),
     )
+
+
+def _only_row(values: Floats | None) -> Floats | None:
+    return None if values is None else values[0]
 
 
 def _labels(areas: Any) -> list[Any] | None:
