@@ -111,6 +111,7 @@ class UnitLaw:
 
         `centre` is (fits, units). In a linear model that variance adds to the error's.
         """
+        self._require_known(indicator)
         dispersion = self.dispersion[:, None] / columns.get(PRECISION, 1.0)
         if not self.family.is_linear:
             mean = self._averaged_mean(centre, extra)
@@ -125,6 +126,17 @@ class UnitLaw:
                 line = indicator.line_in(columns)
                 return normal_moments.of_shortfall(transform, centre, sd, line, indicator.exponent)
             return normal_moments.of_response(transform, centre, sd)
+
+    def _require_known(self, indicator: Indicator) -> None:
+        """The moments here are those of the response itself, and in a linear model those of a shortfall."""
+        unit_value = type(indicator).of_unit
+        is_response = unit_value is Indicator.of_unit and not indicator.is_of_distribution
+        is_shortfall = unit_value is Headcount.of_unit and self.family.is_linear
+        if not (is_response or is_shortfall):
+            raise NotImplementedError(
+                f"The indicator {type(indicator).__name__} must have its moments under a {self.family.name} model in "
+                "UnitLaw.moments(), since they are not the response's own."
+            )
 
     def require_valid(self, means: Floats) -> None:
         """`means` are from `moments`."""
