@@ -13,7 +13,7 @@ from scipy import special
 from glmmsae.runtime.arrays import Floats
 from glmmsae.transforms import BoxCox, Transform, ends
 
-_REACH = 7.0  # standard deviations: 1e-12 of the mass lies beyond
+_REACH = 7.0  # standard deviations: about 1e-12 of the mass lies in each tail
 _NODES, _WEIGHTS = special.roots_legendre(36)  # enough to resolve the density over twice the reach
 _LARGEST_SCORE = 40.0  # Φ is exactly 0 or 1 beyond it, and a finite score keeps 0 times infinity out
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
