@@ -149,10 +149,9 @@ def _find(model: Any, set_up: SetUp, settings: Settings, workers: Workers) -> Fi
     """Runs what the MSE and the interval need, and keeps the areas that are shown."""
     problem = set_up.problem
     method = settings.mse
-    plan = Plan()
-    for chosen in (method, settings.interval):
-        if chosen is not None:
-            plan = plan.joined(chosen.plan())
+    plan = Plan() if method is None else method.plan()
+    if settings.interval is not None:
+        plan = plan.joined(settings.interval.plan())
     from_residuals = isinstance(method, ResidualBootstrap) and FAY_HERRIOT not in problem.capabilities
     if from_residuals:
         problem = problem.resampling_residuals()

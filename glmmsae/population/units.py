@@ -7,7 +7,7 @@ import numpy as np
 
 from glmmsae.engines.linear_predictor import LinearPredictor
 from glmmsae.population.cells import CellStore
-from glmmsae.runtime.arrays import Bools, Floats, Ints, group_sums, ratio
+from glmmsae.runtime.arrays import Bools, Floats, Ints, group_sums
 
 _ADDED_OVER_AREAS = ("units", "divisors", "counts", "noise", "sizes", "exposure", "offset_sums")
 
@@ -49,11 +49,6 @@ class Population:
         if self.column_sums is None or self.offset_sums is None:
             return None
         return LinearPredictor(X=self.column_sums, offset=self.offset_sums)
-
-    @property
-    def cluster_shares(self) -> Floats:
-        """The sum of the unlisted clusters' squared shares of each area."""
-        return np.minimum(ratio(self.cluster_size, self.counts), 1.0)
 
     def regrouped(self, regions: Ints, labels: list[Any]) -> "Population":
         """`regions` has a code for each area that is shown. The other areas go to one more region, which is not."""
