@@ -143,7 +143,7 @@ def untidy_job(seed: int) -> Job:
         y=y,
         precision=precision,
         count=np.where(is_sampled, 1, copies),
-        members=generator.integers(1, 7, size),
+        members=generator.integers(1, 7, size) * np.where(is_sampled, one_of(1, 1, 5), 1),
         weight=generator.lognormal(0, 0.5, size),
         line=line * one_of(generator.uniform(0.8, 1.25, size), generator.choice([0.9, 1.2], size)),
     )

@@ -30,7 +30,7 @@ class Settings:
     population: str  # as it would be typed
     arguments: dict[str, str]  # the others, as they would be typed
     steps: tuple[str, ...] = ()  # roll-ups and benchmarks since
-    notes: tuple[str, ...] = ()  # what was assumed of the population
+    notes: tuple[str, ...] = ()  # what was assumed of the population, and what was simulated
     warnings: tuple[str, ...] = ()  # those given on the way
 
 

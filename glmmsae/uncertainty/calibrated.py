@@ -19,7 +19,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from glmmsae.runtime.arrays import Floats, ratio
+from glmmsae.runtime.arrays import Bools, Floats, ratio
 from glmmsae.uncertainty.analytic import available
 from glmmsae.uncertainty.bootstrap import replicates_for
 from glmmsae.uncertainty.link_scale import LinkScale
@@ -30,6 +30,9 @@ from glmmsae.uncertainty.replicates import Evidence, Level, Plan, own_variance
 _NAME = "calibrated"
 _STEEPEST_OVER_MEDIAN = 2  # so no replicate weighs more than four typical ones
 _FADING_POWER = 4  # the weights' exponent halves once the parameters cause a sixth of the error
+# A replicate is wild if its posterior variance is this many times that at this quantile of the replicates. A lognormal
+# amount whose area effect has a standard deviation of 1 gets there in 3 of 1,000.
+_WILD_TIMES, _ORDINARY_QUANTILE = 20, 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,7 @@ class ErrorVariances:
     replicates: Level  # the first level
     replicate_posterior: Floats  # v_k
     replicate_weights: Floats  # w_k
+    is_tame: Bools  # the replicates that the sums and means run over
     of_estimate: Floats  # s²
     of_replicates: Floats  # s_k²
 
@@ -65,15 +69,24 @@ def error_variances(evidence: Evidence) -> ErrorVariances:
     replicate_weights = _capped_slopes(scale.slope(replicates.estimate), slope) ** 2
 
     excess = replicate_weights * (replicates.error**2 - replicate_posterior)
-    from_parameters = np.maximum(excess.mean(axis=0), 0)
+    is_tame = _are_tame(replicate_weights * replicate_posterior)
+    from_parameters = np.maximum(excess.mean(axis=0, where=is_tame), 0)
     return ErrorVariances(
         scale=scale,
         replicates=replicates,
         replicate_posterior=replicate_posterior,
         replicate_weights=replicate_weights,
+        is_tame=is_tame,
         of_estimate=posterior + ratio(from_parameters, weight),
         of_replicates=replicate_posterior + ratio(from_parameters, replicate_weights),
     )
+
+
+def _are_tame(variances: Floats) -> Bools:
+    """From the replicates' w_k v_k. A simulated variance of a heavy-tailed indicator is now and then enormous, while
+    the replicate's error is not. One such would decide the ratio of step 3, and take the MSE to nothing."""
+    ordinary = np.quantile(variances, _ORDINARY_QUANTILE, axis=0)
+    return ~(variances > _WILD_TIMES * ordinary) | (ordinary == 0)
 
 
 def _capped_slopes(replicate_slopes: Floats, slope: Floats) -> Floats:
@@ -93,10 +106,10 @@ def _faded_weights(variances: ErrorVariances, squared_errors: Floats) -> Floats:
     as far as it is the parameters' error that moves the estimates. So they go from w_k to 1 as that error grows.
     """
     weights = variances.replicate_weights
-    explained = (weights * variances.replicate_posterior).sum(axis=0)
-    whole = (weights * squared_errors).sum(axis=0)
+    explained = (weights * variances.replicate_posterior).sum(axis=0, where=variances.is_tame)
+    whole = (weights * squared_errors).sum(axis=0, where=variances.is_tame)
     explained_share = np.minimum(ratio(explained, whole), 1)
-    return weights ** (explained_share**_FADING_POWER)
+    return np.where(variances.is_tame, weights ** (explained_share**_FADING_POWER), 0.0)
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,11 @@ class Predictor(ABC):
     def capabilities(self) -> frozenset[str]:
         """Of those in `protocol`."""
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a summary should say of how the numbers were found."""
+        return ()
+
     @abstractmethod
     def prepare(self, samples: UnitSample, estimates: Estimates, terms: bool) -> Pending | Predictions:
         """The predictions, or what they need from the cells. With `terms`, the analytic MSEs are wanted too."""

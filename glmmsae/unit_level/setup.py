@@ -142,7 +142,9 @@ def _joined(
         # A region's value of such an indicator does not follow from its areas' values.
         regroup = partial(_regrouped, model, request, sampling, population)
     problem = UnitProblem(sampler, predictor, covariates, bounds, direct)
-    return SetUp(problem=problem, rows=rows, shown=population.shown, notes=population.notes, regroup=regroup)
+    return SetUp(
+        problem=problem, rows=rows, shown=population.shown, notes=population.notes + predictor.notes, regroup=regroup
+    )
 
 
 def _area_term(model: MixedModel, area: AreaVariable | None) -> int | None:

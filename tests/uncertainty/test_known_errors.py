@@ -59,6 +59,12 @@ def test_what_the_posterior_lacks_is_added_and_what_it_overstates_is_scaled_away
     assert mse(evidence(0, 3, level(errors, 0, [8, 12]))) == pytest.approx(3 * 5 / 10)
 
 
+def test_one_enormous_simulated_variance_does_not_take_the_mse_to_nothing():
+    errors = np.tile([-2.0, 2.0], 50)
+    variances = np.where(np.arange(100) == 0, 1e9, 4.0)
+    assert mse(evidence(0.0, 9.0, level(errors, 0 * errors, variances))) == pytest.approx(9.0)
+
+
 def test_the_mse_starts_from_the_guarded_variances():
     assert mse(evidence(0, 3, level([1, -3], 0, [1, 3], guard=0.5), guard=2.0)) == pytest.approx(5 + (5 - 2.5))
 

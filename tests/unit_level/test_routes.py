@@ -1,18 +1,18 @@
 """The fast routes against the plain predictor, and each against draws that are made here."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import POINTS, quietly, values
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import special, stats
+from unit_level.populations import NAIVE, job_of, population, routes_of
 
 import glmmsae as gs
 from benchmarks import routes as study
-from benchmarks.untidy import Job
 from glmmsae.population import cells
 from glmmsae.runtime.random_streams import stream
 from glmmsae.unit_level.general.effect_draws import standard_normals
@@ -20,7 +20,6 @@ from glmmsae.unit_level.general.route import Route
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmmsae.SingularFitWarning")
 
-NAIVE = {"mse": "naive", "interval": None}
 DEFINITIONS = {
     "mean": lambda y: y.mean(axis=-1),
     gs.Quantile(0.1): lambda y: np.quantile(y, 0.1, axis=-1),
@@ -31,22 +30,6 @@ DEFINITIONS = {
         / (y * (y <= np.quantile(y, 0.2, axis=-1, keepdims=True))).sum(axis=-1)
     ),
 }
-
-
-def population(seed=0, units=600, areas=20, sampled=20, slope_sd=0.0, cluster_sd=0.0, clusters=1, covariate=None):
-    """A sample and its census. The first area is not sampled."""
-    generator = np.random.default_rng(seed)
-    area = np.repeat(np.arange(areas), units)
-    cluster = area * clusters + np.arange(len(area)) % clusters
-    x = generator.normal(size=len(area)) if covariate is None else covariate(generator, len(area))
-    eta = (0.3 + generator.normal(0, slope_sd, areas)[area]) * x + generator.normal(0, 0.3, areas)[area]
-    eta += generator.normal(0, cluster_sd, areas * clusters)[cluster]
-    normal = generator.normal(eta, 0.4)
-    census = pd.DataFrame({"id": np.arange(len(area)), "area": area, "cluster": cluster, "x": x, "normal": 4 + normal})
-    census = census.assign(
-        y=np.exp(3 + np.minimum(normal, 50)), count=generator.poisson(np.exp(np.minimum(2 * eta - 1, 4)))
-    )
-    return census[(census["id"] % units < sampled) & (area > 0)], census
 
 
 def populations_of(model, sample, census, area, draws, inverse=np.exp):
@@ -75,17 +58,6 @@ def assert_moments(model, census, area, drawn, indicators=tuple(DEFINITIONS)):
     for column, each in (("estimate", reference), ("mse", squares)):
         error = each.std(axis=1) * np.sqrt(2 / len(drawn))
         assert (np.abs(values(found, column) - each.mean(axis=1)) < 4 * error).all(), column
-
-
-def job_of(model, census, indicators, areas=(0, 1, 2), **options):
-    return Job(
-        description="", model=model, population=gs.Census(census, **options), indicators=indicators, areas=list(areas)
-    )
-
-
-def routes_of(job):
-    found = study.set_up(job, plain=False)
-    return found.problem.predictor.routes.variance[found.shown]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -395,3 +367,41 @@ def test_a_wholly_observed_census_gives_its_own_values(terms):
     ).table
     assert_allclose(table["estimate"], table["direct"])
     assert (table["se"] < 1e-9).all()
+
+
+def test_the_summary_counts_the_simulated_areas(slopes):
+    model, _, census = slopes
+    text = (
+        gs.small_area(model, gs.Census(census), indicator=["mean", "gini"], areas=[0, 1, 5], **POINTS)
+        .summary()
+        .as_text()
+    )
+    assert "Simulated from 200 draws: estimates in 3 area(s), variances in 3." in text
+
+
+def test_the_plugins_variance_adds_its_squared_distance(slopes):
+    model, sample, census = slopes
+    model = model.update("y ~ x + (1|area)")
+    best, plugin = (
+        gs.small_area(model, gs.Census(census, id="id"), predictor=name, indicator=["mean", gs.Headcount(12)], **NAIVE)
+        for name in ("mmse", "plugin")
+    )
+    assert_allclose(values(plugin, "mse") - values(best, "mse"), (values(plugin) - values(best)) ** 2, rtol=0.05)
+
+
+def test_without_a_census_the_covariates_error_scales_with_the_slope():
+    """Under a log the mean's slope is the mean, and the sample's mean predictor has the variance var(x'beta) / n."""
+    sample, _ = population(areas=40, units=30, sampled=30)
+    model = gs.fit("y ~ x + (1|area)", sample, transform="log")
+    known, sampled = (gs.small_area(model, source, **NAIVE) for source in (gs.Census(sample, finite=False), None))
+    added = (values(sampled, "mse") - values(known, "mse")) / values(known) ** 2
+    assert added.mean() == pytest.approx(model.params["x"] ** 2 * sample["x"].var() / 30, rel=0.05)
+
+
+def test_a_replicates_error_is_that_of_an_estimate_with_many_draws():
+    job, _ = replicate_job("small areas")
+    problem = study.set_up(replace(job, areas=list(range(20))), plain=False, draws=4).problem  # two in each replicate
+    samples = problem.simulate(problem.fitted, [stream(0, k) for k in range(400)])
+    predicted = problem.predict(samples, problem.fitted.with_values(problem.fitted.values.repeat(400, axis=0)), True)
+    gini_rows = slice(20, 40)
+    assert (predicted.error**2)[:, gini_rows].mean() == pytest.approx(predicted.leading[:, gini_rows].mean(), rel=0.08)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmsae.indicators import Gini, Indicator, Mean, Quantile
+from glmmsae.indicators import POOREST_FIFTH, Gini, Indicator, Mean, Quantile
 from glmmsae.runtime.arrays import Bools, Floats, Ints, any_in_row, group_sums, ratio
 from glmmsae.unit_level.general.moments import Moments
 from glmmsae.unit_level.general.scene import Scene
@@ -13,7 +13,7 @@ from glmmsae.unit_level.general.tasks import Targets, Tasks
 from glmmsae.unit_level.general.worlds import World
 
 _FEWEST_UNITS = 40  # effective ones, below which the expansion in 1 / units fails
-_MOST_OBSERVED = 0.5  # observed units for each unobserved one. More make the distribution function too rough
+_MOST_OBSERVED = 0.5  # observed units for each unobserved one, by squared weights. More make F too rough
 
 _WIDE_NOISE_STEP = 2.2  # standard deviations of noise, which is as far as an interval looks
 _MOST_VARIANCE_CHANGE, _MOST_MEAN_CHANGE = 0.1, 0.03  # with the wider step; the latter in standard deviations
@@ -34,9 +34,9 @@ class Verdict(NamedTuple):
 
 def is_smooth(scene: Scene) -> Bools:
     """Whether the area has enough unobserved units for its distribution function to be nearly its expectation."""
-    counts = scene.population.counts
-    unobserved_size = scene.areas.size * ratio(counts, counts + scene.n_observed)
-    return (unobserved_size >= _FEWEST_UNITS) & (scene.n_observed <= _MOST_OBSERVED * counts)
+    units = scene.population.units
+    has_enough = ratio(units**2, scene.groups.squared_weights) >= _FEWEST_UNITS
+    return has_enough & (scene.observed_squares <= _MOST_OBSERVED * scene.groups.squared_weights)
 
 
 def expansion_holds(tasks: Tasks, world: World, on_grid: Bools, n_nodes: Ints) -> Verdict:
@@ -62,7 +62,7 @@ def expansion_holds(tasks: Tasks, world: World, on_grid: Bools, n_nodes: Ints) -
     areas = _Areas(
         size=size,
         equal=scene.areas.equal[served],
-        observed_share=ratio(scene.n_observed, scene.population.counts + scene.n_observed)[served],
+        observed_share=scene.observed_squares[served] * size / scene.areas.divisors[served] ** 2,
         has_ties=_largest_ties(scene)[served] * np.sqrt(size) > _LARGEST_TIE,
         total_cv=ratio(np.sqrt(unobserved.unit_variance), np.abs(total), np.inf),
     )
@@ -80,7 +80,7 @@ class _Areas:
 
     size: Floats  # the effective number of units
     equal: Bools  # whether they have equal weights
-    observed_share: Floats
+    observed_share: Floats  # of the squared weights
     has_ties: Bools
     total_cv: Floats  # from the units' noise
 
@@ -90,8 +90,7 @@ class _Areas:
         if isinstance(indicator, Quantile):
             q = indicator.q
             for_variance &= self.size * min(q, 1 - q) >= _FEWEST_IN_TAIL
-            for_variance &= self.observed_share <= _MOST_ROUGHNESS * np.sqrt(q * (1 - q) * self.size)
-            return Verdict(for_variance & ~self.has_ties, for_estimate)
+            return Verdict(for_variance & self._is_smooth_at(q), for_estimate)
 
         # A ratio is linearised, so both of its parts must vary little. Its own CV counts half, as it has both's.
         own_cv = np.sqrt(narrow.unit_variance) / np.abs(narrow.mean)
@@ -99,9 +98,13 @@ class _Areas:
         for_variance &= self.total_cv**2 * np.sqrt(self.size) <= _HEAVIEST_TAIL
         if not isinstance(indicator, Gini):
             # With unequal weights, the unit on a fifth's boundary makes its share vary, which the grid leaves out.
-            for_variance &= self.equal | (self.size * own_cv >= _LEAST_SIZE_TIMES_CV)
-            for_variance &= ~self.has_ties
+            has_fine_boundary = (self.size * own_cv >= _LEAST_SIZE_TIMES_CV) & self._is_smooth_at(POOREST_FIFTH)
+            for_variance &= (self.equal & ~self.has_ties) | has_fine_boundary
         return Verdict(for_variance, for_estimate & (np.maximum(self.total_cv, own_cv) <= _MOST_CV_FOR_ESTIMATE))
+
+    def _is_smooth_at(self, q: float) -> Bools:
+        """Whether the observed units' steps in F are small beside its noise at this quantile."""
+        return ~self.has_ties & (self.observed_share <= _MOST_ROUGHNESS * np.sqrt(q * (1 - q) * self.size))
 
 
 def _largest_ties(scene: Scene) -> Floats:

@@ -21,7 +21,7 @@ from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions
 from glmmsae.uncertainty.request import Request
 from glmmsae.unit_level.general.moments import Moments
-from glmmsae.unit_level.general.ratios import Floors, denominator_floors
+from glmmsae.unit_level.general.ratios import Floors, can_reach_zero, denominator_floors
 from glmmsae.unit_level.general.route import Route
 from glmmsae.unit_level.general.routes import SMALL_AREA, choose_routes, plain_routes
 from glmmsae.unit_level.general.scene import Scene
@@ -92,6 +92,17 @@ class BestPredictor(Predictor):
                 offered.add(protocol.PERTURBABLE)
         return frozenset(offered)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The estimate of a sum is never simulated, so only the other indicators' are counted."""
+        estimates = self._draws_effects(self.routes.estimate[:, len(self.targets.sums) :]).sum()
+        variances = self._draws_effects(self.routes.variance).sum()
+        if not (estimates or variances):
+            return ()
+        return (
+            f"Simulated from {self.draws:,} draws: estimates in {estimates:,} area(s), variances in {variances:,}.",
+        )
+
     # Setting up
 
     def _check_model(self) -> None:
@@ -111,11 +122,13 @@ class BestPredictor(Predictor):
         is_simulated = (self.routes.estimate[:, len(self.targets.sums) :] == Route.PLAIN).any(axis=1)
         has_functions = bool(self.targets.functions)
         if (too_large := is_simulated & (counts > limits.SIMULATED_UNITS)).any():
-            what = "A function" if has_functions else "An indicator that no grid can vouch for"
+            what, hint = "A function", ""
+            if not has_functions:
+                what = "An indicator that no grid can vouch for"
+                hint = " The usual causes are extreme rows, and a cluster_size that leaves few clusters in an area."
             raise InputError(
                 f"{what} is simulated unit by unit, and {self._named(too_large)} has {counts[too_large].max():,.0f} "
-                f"units; the limit is {limits.SIMULATED_UNITS:,}."
-                + (" The built-in indicators have no limit." if has_functions else " Look for extreme rows there.")
+                f"units; the limit is {limits.SIMULATED_UNITS:,}.{hint}"
             )
         # In a large area, what is left of each cell can stand as a unit of less weight.
         if (is_simulated & self.scene.groups.has_fractions & (has_functions | (counts <= SMALL_AREA))).any():
@@ -132,8 +145,7 @@ class BestPredictor(Predictor):
         shape = (self.scene.areas.count, len(self.targets.all))
         floors = Floors(values=np.zeros(shape), distance=np.full(shape, np.inf))
         transform = self.scene.transform
-        least = self.sampler.family.limits[0] if transform is None else transform.limits[0]
-        if least >= 0:
+        if not can_reach_zero(transform):
             return floors
         # The seed is fixed, so that every seed estimates the same quantity.
         simple = replace(request, predictor="mmse", draws=_DENOMINATOR_DRAWS, seed=0, plain=False)
@@ -141,7 +153,7 @@ class BestPredictor(Predictor):
             if isinstance(item, Ratio):
                 found = BestPredictor(self.scene, replace(simple, indicators=[item.denominator])).at_fit()
                 assert found.naive is not None
-                own = denominator_floors(found.estimate[0], found.naive[0], least * item.denominator_share, transform)
+                own = denominator_floors(found.estimate[0], found.naive[0], item.denominator_share, transform)
                 floors.values[:, j] = own.values
                 floors.distance[:, j] = own.distance
         return floors
@@ -150,10 +162,9 @@ class BestPredictor(Predictor):
         for item, areas in zip(self.targets.all, (doubtful & (self.routes.estimate != Route.NONE)).T, strict=True):
             if areas.any():
                 warn(
-                    f"The model allows negative values, so in the area(s) {self._named(areas)} the denominator of "
-                    f"{item.name!r} may be near zero, and the true ratio far beyond its interval. The denominator was "
-                    "held at a quarter of its estimate or more. Use a transform that keeps values positive, or "
-                    "quantiles instead.",
+                    f"The model allows values of zero or less, so in the area(s) {self._named(areas)} the denominator "
+                    f"of {item.name!r} may be near zero, and the true ratio far beyond its interval. The denominator "
+                    "was held off zero. Use a plain log transform, or quantiles instead.",
                     UncertaintyWarning,
                 )
 

@@ -70,7 +70,7 @@ def choose_routes(tasks: Tasks, worlds: Worlds, near_zero: Bools) -> Routes:
     factor = FactorCheck(scene, guarded)
     variance = np.full(near_zero.shape, Route.PLAIN)
     for j, item in enumerate((*targets.sums, *targets.others)):
-        routes = factor.route(item)
+        routes = np.maximum(factor.route(item), np.where(near_zero[:, j], Route.DRAWN, Route.INTEGRATED))
         variance[:, j] = _plain_where(~_grid_serves(tasks, guarded, item, routes), routes)
     variance = _hiding(scene, variance)
     estimate = variance.copy()
@@ -79,7 +79,7 @@ def choose_routes(tasks: Tasks, worlds: Worlds, near_zero: Bools) -> Routes:
         own = targets.of_others
         is_small = (scene.population.counts <= SMALL_AREA)[:, None]
         # Drawing a small area's units is faster than binning them for every draw.
-        rough = ~is_smooth(scene)[:, None] | near_zero[:, own] | (is_small & (variance[:, own] == Route.DRAWN))
+        rough = ~is_smooth(scene)[:, None] | (is_small & (variance[:, own] == Route.DRAWN))
         variance[:, own] = _plain_where(rough, variance[:, own])
         for_variance, for_estimate = expansion_holds(tasks, fitted, variance[:, own] < Route.PLAIN, factor.n_nodes)
         variance[:, own] = _plain_where(~for_variance, variance[:, own])

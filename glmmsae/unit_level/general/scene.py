@@ -60,7 +60,11 @@ class Scene:
         self.groups = Groups(population, grouping_of(population, layout, self._classes(indicators)), self.origin)
         self.posterior = None if layout is None else GroupPosterior(self.groups, layout)
         self.has_rule = not sampler.family.is_linear and self._nests_as_in_the_sample()
-        self.n_observed = survey.units if population.linked else np.zeros(survey.n_areas)
+        # The units that keep their values, and the sum of their weights' squares, in each area.
+        self.n_observed = self.observed_squares = np.zeros(survey.n_areas)
+        if population.linked:
+            self.n_observed = survey.units
+            self.observed_squares = survey.totals(survey.columns.get(MEMBERS, np.ones(1)))
         self.areas = self._areas()
         self.lattice = self._lattice()
 
@@ -109,8 +113,7 @@ class Scene:
 
     def _areas(self) -> AreaSlice:
         population, survey, groups = self.population, self.sampler.survey, self.groups
-        # Kish's effective size is the number of units over this.
-        inequality = ratio(groups.squared_weights * population.counts, population.units**2, 1.0)
+        size = ratio(population.divisors**2, groups.squared_weights + self.observed_squares)
         keeps_values = population.linked and self.with_distribution
         return AreaSlice(
             grouping=groups.grouping,
@@ -119,8 +122,8 @@ class Scene:
             classes=groups.classes,
             excess_variance=groups.excess_variance,
             divisors=population.divisors,
-            size=(population.counts + self.n_observed) / inequality,
-            equal=np.isclose(inequality, 1.0),
+            size=size,
+            equal=np.isclose(size, population.counts + self.n_observed),
             cluster_shares=groups.cluster_shares,
             sample_starts=survey.starts if keeps_values else np.zeros_like(survey.starts),
             sample_mass=survey.mass,

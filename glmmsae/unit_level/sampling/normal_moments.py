@@ -71,11 +71,12 @@ def _is_log(transform: BoxCox) -> bool:
 
 
 def _on_model_scale(transform: Transform | None, line: Any) -> Any:
-    """A line outside the transform's range has everyone on one side of it."""
+    """A line outside the transform's range has everyone on one side of it. Units that are held at the top of the
+    range are not below a line that lies there."""
     if transform is None:
         return line
     low, high = transform.limits
-    threshold = np.where(line >= high, np.inf, transform.forward(np.asarray(line)))
+    threshold = np.where(line > getattr(transform, "ceiling", high), np.inf, transform.forward(np.asarray(line)))
     return np.where(line <= low, -np.inf, threshold)
 
 
