@@ -254,20 +254,6 @@ def test_at_known_parameters_the_replicates_err_by_their_posterior_variances(nam
         assert (np.abs(each.mean(axis=0) - expected) < 3.5 * stats.sem(each)).all()
 
 
-def test_a_regions_gini_allows_for_the_effects_that_its_clusters_share():
-    sample, census = (rows.assign(region=0) for rows in population(0, 120, 25, 24, cluster_sd=0.15, clusters=12))
-    model = gs.fit("y ~ x + (1|area) + (1|cluster)", sample[sample["area"] % 2 == 0], transform="log")
-    with quietly():
-        found = gs.small_area(model, gs.Census(census), area="region", indicator=[gs.Gini(), gini], draws=1500, **NAIVE)
-    binned, simulated = found.table.itertuples()
-    assert binned.estimate == pytest.approx(simulated.estimate, abs=0.1 * simulated.se)
-    assert binned.mse == pytest.approx(simulated.mse, rel=0.15)
-
-
-def gini(y):
-    return DEFINITIONS[gs.Gini()](y)
-
-
 def test_a_linear_mean_has_the_dense_posterior_variance_with_its_units_own():
     sample, census = (rows.assign(w=1 + rows["id"] % 3) for rows in population(0, 24, 12, 9, 0.2, 0.3, 4))
     model = gs.fit("normal ~ x + (x|area) + (1|cluster)", sample, weights="w")

@@ -161,3 +161,60 @@ def test_a_headcount_leaves_out_the_units_that_a_transform_holds_at_its_line():
     sd = np.sqrt(model.sigma**2 + model.varcorr()["area"].iloc[0, 0])
     expected = stats.norm.cdf(np.pi / 2, model.predict(census[:50], re_form="NA"), sd).mean()
     assert expected < 0.9 and values(found) == pytest.approx(expected)
+
+
+def test_a_regions_gini_allows_for_the_effects_that_its_clusters_share():
+    sample, census = population(0, 90, 50, 12, cluster_sd=0.1, clusters=6)
+    sample, census = (rows.assign(district=rows["area"], area=rows["area"] // 25) for rows in (sample, census))
+    job = job_of(log_fit(sample[sample["area"] == 1], "(1|district) + (1|cluster)"), census, ["gini"], [0])
+    assert routes_of(job) == Route.INTEGRATED
+    assert_like_plain(job)
+
+
+def test_small_unlisted_clusters_weigh_on_their_units_own_distances():
+    sample, census = population(units=600, areas=20, sampled=60, cluster_sd=0.25, clusters=10)
+    job = job_of(
+        log_fit(sample, "(1|area) + (1|cluster)"), census.drop(columns="cluster"), ["gini"], [0], cluster_size=2
+    )
+    assert routes_of(job) == Route.INTEGRATED
+    assert_allclose(moments(job, False)[1], moments(job, True, draws=10_000)[1], rtol=0.07)
+
+
+def test_precisions_that_share_a_class_keep_their_own_variances():
+    sample, census = (rows.assign(w=1.0) for rows in population(units=600, areas=10))
+    sample = sample.assign(w=np.resize([0.5, 1.0, 2.0], len(sample)))
+    census = census.assign(w=np.where(census["area"] == 1, 0.92, 1.09))
+    job = job_of(log_fit(sample, weights="w"), census, ["gini"], [1, 2])
+    assert (routes_of(job) == Route.INTEGRATED).all()
+    estimate, (plain_estimate, variance) = moments(job, False)[0], moments(job, True)
+    assert (np.abs(estimate - plain_estimate) < 0.08 * np.sqrt(variance)).all()
+
+
+def test_an_areas_effective_size_counts_the_observed_units_weights():
+    sample, census = population(units=50, areas=8)
+    census = census.assign(members=np.where(census["id"].isin(sample["id"]), 4, 1))
+    found = study.set_up(job_of(log_fit(sample), census, ["gini"], [1], id="id", weights="members"), False)
+    areas = found.problem.predictor.scene.areas
+    assert (
+        areas.size[found.shown] == pytest.approx((20 * 4 + 30) ** 2 / (20 * 16 + 30)) and not areas.equal[found.shown]
+    )
+
+
+def test_weights_correct_the_unit_variance_after_selection_on_the_tails():
+    _, census = population(units=1500, areas=20)
+    errors = census["normal"] - 0.3 * census["x"]
+    errors -= errors.groupby(census["area"]).transform("mean")
+    chance = np.where(np.abs(errors) > 0.5, 0.2, 0.05)
+    sample = census.assign(w=1 / chance)[np.random.default_rng(0).random(len(census)) < chance]
+    model = log_fit(sample, design=gs.SurveyDesign("w"))
+    found = gs.small_area(model, gs.Census(census), indicator="gini", **NAIVE)
+    truth = gs.direct_estimates("y", census, "area", indicator="gini")["direct"]
+    assert model.sigma > 0.5 and values(found).mean() == pytest.approx(truth.mean(), rel=0.03)
+
+
+def test_a_shifted_response_that_is_mostly_negative_keeps_its_ratio():
+    sample, census = population(units=100, areas=8)
+    model = gs.fit("y ~ x + (1|area)", sample.assign(y=sample["y"] - 200), transform=gs.Log(200))
+    options = {"indicator": ["quintile_share", quintile_share], "areas": [1], **NAIVE}
+    built_in, simulated = values(gs.small_area(model, gs.Census(census, id="id"), **options))
+    assert built_in == pytest.approx(simulated)
