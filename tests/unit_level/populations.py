@@ -10,13 +10,15 @@ from benchmarks.untidy import Job
 NAIVE = {"mse": "naive", "interval": None}
 
 
-def population(seed=0, units=600, areas=20, sampled=20, slope_sd=0.0, cluster_sd=0.0, clusters=1, covariate=None):
+def population(
+    seed=0, units=600, areas=20, sampled=20, slope_sd=0.0, cluster_sd=0.0, clusters=1, covariate=None, area_sd=0.3
+):
     """A sample and its census. The first area is not sampled."""
     generator = np.random.default_rng(seed)
     area = np.repeat(np.arange(areas), units)
     cluster = area * clusters + np.arange(len(area)) % clusters
     x = generator.normal(size=len(area)) if covariate is None else covariate(generator, len(area))
-    eta = (0.3 + generator.normal(0, slope_sd, areas)[area]) * x + generator.normal(0, 0.3, areas)[area]
+    eta = (0.3 + generator.normal(0, slope_sd, areas)[area]) * x + generator.normal(0, area_sd, areas)[area]
     eta += generator.normal(0, cluster_sd, areas * clusters)[cluster]
     normal = generator.normal(eta, 0.4)
     census = pd.DataFrame({"id": np.arange(len(area)), "area": area, "cluster": cluster, "x": x, "normal": 4 + normal})

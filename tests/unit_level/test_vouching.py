@@ -164,7 +164,7 @@ def test_a_headcount_leaves_out_the_units_that_a_transform_holds_at_its_line():
 
 
 def test_a_regions_gini_allows_for_the_effects_that_its_clusters_share():
-    sample, census = population(0, 90, 50, 12, cluster_sd=0.1, clusters=6)
+    sample, census = population(units=180, areas=50, sampled=36, cluster_sd=0.08, clusters=6, area_sd=0.17)
     sample, census = (rows.assign(district=rows["area"], area=rows["area"] // 25) for rows in (sample, census))
     job = job_of(log_fit(sample[sample["area"] == 1], "(1|district) + (1|cluster)"), census, ["gini"], [0])
     assert routes_of(job) == Route.INTEGRATED
