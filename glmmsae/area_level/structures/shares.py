@@ -16,6 +16,7 @@ from glmmsae.area_level.structures.structure import AreaSample, Posterior, Resid
 from glmmsae.area_level.structures.targets import Moments, Target
 from glmmsae.engines.intercept.engine import InterceptFits, InterceptLikelihood
 from glmmsae.families.binomial import Binomial
+from glmmsae.numerics.differences import forward_differences
 from glmmsae.numerics.linear_algebra import positive_inverse
 from glmmsae.numerics.quadrature import hermite_rule
 from glmmsae.runtime.arrays import Bools, Floats, Ints
@@ -30,7 +31,6 @@ _STARTING_SDS = (0.5, 0.0, 2.0)  # the likelihood can have a peak at zero, and a
 _LEAST_STARTING_SD = 0.3  # of a replicate, since the likelihood is flat at zero
 _REPLICATE_TOLERANCE = 1e-8  # far below a standard error
 _UNCONVERGED_PENALTY = 1e-6  # between equal peaks, prefers a search that converged
-_HESSIAN_STEP = 1e-6  # for differences of the exact gradient
 
 _MOST_NEWTON_STEPS = 100  # for a posterior's mode
 _LONGEST_NEWTON_STEP = 1.0  # on the logit scale; longer ones can overshoot where the likelihood is flat
@@ -199,9 +199,11 @@ class Shares(Structure):
     def covariance(self, sample: AreaSample, values: Floats) -> Floats:
         """The coefficients' block of the inverse Hessian. A variance of zero is taken as known."""
         parameters = Parameters.unpack(values)
-        steps = np.vstack([np.zeros(len(values)), _HESSIAN_STEP * np.eye(len(values))])
-        at_fit, *stepped = self._maximise(sample.y, engine_vector(parameters) + steps, max_steps=0).gradients
-        hessian = (np.array(stepped) - at_fit) / _HESSIAN_STEP
+
+        def gradients(points: Floats) -> Floats:
+            return self._maximise(sample.y, points, max_steps=0).gradients
+
+        hessian = forward_differences(gradients, engine_vector(parameters))
         of_beta = np.s_[: self.p, : self.p]
         if parameters.variance.item() == 0:
             return positive_inverse(hessian[of_beta])
