@@ -25,8 +25,9 @@ from glmmsae.unit_level.setup import set_up_unit_level
 
 # Batches of draws show the error of a variance, which depends on the indicator's tails.
 BATCHES, DRAWS = 10, 200
-# In simulation errors. Among the study's 20,000 comparisons, chance alone reaches about 4.
+# In simulation errors. Among the study's 8,000 comparisons, chance alone reaches about 4.
 LIMIT = 4.5
+_ERRATIC = 10  # the greatest of the batches' variances over the least. For a normal variable it is about 1.4
 _NO_VARIANCE = 1e-24  # rounding, relative to the squared estimate
 
 
@@ -121,10 +122,12 @@ def compare(seed: int) -> pd.DataFrame:
     estimates = table("estimate", estimate_routes, fast.estimates, plain.estimates, estimate_noise, np.sqrt(variance))
     variances = table("variance", variance_routes, fast.variances, plain.variances, variance_noise, variance)
     both = pd.concat([estimates, variances])
-    # Where a batch saw no variation at all, the event is too rare for the plain predictor to know its own error.
-    is_too_rare = np.tile((plain.variances <= _NO_VARIANCE * plain.estimates**2).any(axis=0), 2)
-    both.loc[is_too_rare, "route"] = "too rare to judge"
-    both.loc[is_too_rare | (both["route"] == "plain"), ["gap", "z"]] = np.nan
+    # With rare events or very heavy tails, the plain predictor's batches disagree, and it cannot know its own error.
+    least = plain.variances.min(axis=0)
+    is_erratic = (plain.variances.max(axis=0) > _ERRATIC * least) | (least <= _NO_VARIANCE * plain.estimates[0] ** 2)
+    is_plain = both["route"] == "plain"
+    both.loc[np.tile(is_erratic, 2) & ~is_plain, "route"] = "no reference"
+    both.loc[np.tile(is_erratic, 2) | is_plain, ["gap", "z"]] = np.nan
     return both
 
 

@@ -218,3 +218,11 @@ def test_a_shifted_response_that_is_mostly_negative_keeps_its_ratio():
     options = {"indicator": ["quintile_share", quintile_share], "areas": [1], **NAIVE}
     built_in, simulated = values(gs.small_area(model, gs.Census(census, id="id"), **options))
     assert built_in == pytest.approx(simulated)
+
+
+def test_a_variance_that_one_draw_of_a_slope_decides_is_named():
+    sample, census = population(units=100, areas=20, sampled=40, slope_sd=0.2)
+    model = gs.fit("count ~ x + (x|area)", sample, "poisson")
+    far = gs.Census(census.assign(x=census["x"].where(census["id"] != 0, 25.0)))
+    with pytest.warns(gs.UncertaintyWarning, match=r"area\(s\) 0, one of 200 simulated populations decides"):
+        gs.small_area(model, far, areas=[0], **NAIVE)

@@ -16,7 +16,7 @@ from glmmsae.unit_level.general.effect_draws import EffectDraws, stand_in_levels
 from glmmsae.unit_level.general.grids import Grids
 from glmmsae.unit_level.general.group_posterior import OneFactor, kept_by_residuals
 from glmmsae.unit_level.general.grouping import UNLISTED, AreaSlice, Arranged
-from glmmsae.unit_level.general.moments import Moments
+from glmmsae.unit_level.general.moments import Moments, Simulated, dominance
 from glmmsae.unit_level.general.spans import Span, centred, term_span
 
 _VALUES_AT_ONCE = 1_000_000  # draws times an area's effects or groups
@@ -62,7 +62,7 @@ class DrawnBinning(Task):
 
     @property
     def nbytes(self) -> int:
-        results = len(Moments._fields) * 8 * int(self.served.sum()) * len(self.beta) * self.n_indicators
+        results = len(Simulated._fields) * 8 * int(self.served.sum()) * len(self.beta) * self.n_indicators
         return results + self.effects.nbytes + self.observed.on_scale.nbytes + 2 * self.span.low.nbytes
 
     def for_areas(self, low: int, high: int) -> "DrawnBinning":
@@ -78,15 +78,15 @@ class DrawnBinning(Task):
             span=Span(self.span.low[:, own], self.span.high[:, own]),
         )
 
-    def sums(self, cells: Cells) -> Moments:
+    def sums(self, cells: Cells) -> Simulated:
         served = np.flatnonzero(self.served)
-        found = np.zeros((len(Moments._fields), len(served), len(self.beta), self.n_indicators))
+        found = np.zeros((len(Simulated._fields), len(served), len(self.beta), self.n_indicators))
         for place, area in enumerate(served.tolist()):
             own = _cells_of(self.areas.grouping.arranged(cells, self.areas.keys), self.areas, area)
             found[:, place] = self.for_areas(area, area + 1)._of_one_area(own)
-        return Moments(*found)
+        return Simulated(*found)
 
-    def _of_one_area(self, cells: Arranged) -> Moments:
+    def _of_one_area(self, cells: Arranged) -> Simulated:
         """Each (fits, indicators), by the law of total variance over the draws."""
         terms = term_levels(self.areas.grouping, cells.Z, cells.places)
         places, n_effects = _local_places(terms, cells.places.shape)
@@ -99,11 +99,12 @@ class DrawnBinning(Task):
             fits, draws = np.divmod(np.arange(low, min(low + at_once, n_fits * n_draws)), n_draws)
             parts.append(self._given(cells.cells.low, terms, fits, draws).evaluate_arranged(cells))
         given = Moments(*np.concatenate(parts, axis=2).reshape(len(Moments._fields), n_fits, n_draws, -1))
-        return Moments(
+        return Simulated(
             mean=given.mean.mean(axis=1),
             effect_variance=given.mean.var(axis=1, ddof=1) + given.effect_variance.mean(axis=1),
             unit_variance=given.unit_variance.mean(axis=1),
             slope=given.slope.mean(axis=1),
+            dominance=dominance(given.mean),
         )
 
     def _given(self, label: int, terms: list[TermLevels], fits: Ints, draws: Ints) -> Binning:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glmmsae.runtime.arrays import Floats
+from glmmsae.runtime.arrays import Floats, ratio
 
 
 class Moments(NamedTuple):
@@ -25,3 +25,19 @@ class Moments(NamedTuple):
     @property
     def variance(self) -> Floats:
         return self.effect_variance + self.unit_variance
+
+
+class Simulated(NamedTuple):
+    """Moments, and the share of each variance that the most extreme draw gives."""
+
+    mean: Floats
+    effect_variance: Floats
+    unit_variance: Floats
+    slope: Floats
+    dominance: Floats
+
+
+def dominance(values: Floats) -> Floats:
+    """The share of the sum of squares that the most extreme of (fits, draws, indicators) values gives."""
+    squares = (values - values.mean(axis=1, keepdims=True)) ** 2
+    return ratio(squares.max(axis=1), squares.sum(axis=1))

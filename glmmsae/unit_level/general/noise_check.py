@@ -20,9 +20,10 @@ _MOST_VARIANCE_CHANGE, _MOST_MEAN_CHANGE = 0.1, 0.03  # with the wider step; the
 _MOST_CV_FOR_VARIANCE, _MOST_CV_FOR_ESTIMATE = 0.1, 0.05  # of the area's total, and of a ratio, from the units' noise
 _LEAST_SIZE_TIMES_CV = 11  # a fifth's boundary adds a squared CV of about 6 / size^2, here a twentieth of the whole
 _HEAVIEST_TAIL = 0.07  # the total's CV times one unit's. Past it, the largest unit weighs on a ratio's denominator too
-_MOST_ROUGHNESS = 0.02  # the observed share, over the standard deviation of the number of units below a quantile
+_MOST_ROUGHNESS = 0.01  # the observed share, over the standard deviation of the number of units below a quantile
 _FEWEST_IN_TAIL = 4  # units beyond a quantile
-_LARGEST_TIE = 0.3  # the share of observed units that have one value, times the root of the area's size
+# The share of observed units that have one value, times the root of the area's size. A fifth takes in all of a tie.
+_LARGEST_TIE, _LARGEST_TIE_FOR_FIFTHS = 0.2, 0.1
 
 
 class Verdict(NamedTuple):
@@ -63,7 +64,7 @@ def expansion_holds(tasks: Tasks, world: World, on_grid: Bools, n_nodes: Ints) -
         size=size,
         equal=scene.areas.equal[served],
         observed_share=scene.observed_squares[served] * size / scene.areas.divisors[served] ** 2,
-        has_ties=_largest_ties(scene)[served] * np.sqrt(size) > _LARGEST_TIE,
+        ties=_largest_ties(scene)[served] * np.sqrt(size),
         total_cv=ratio(np.sqrt(unobserved.unit_variance), np.abs(total), np.inf),
     )
     for j, item in enumerate(targets.others):
@@ -81,7 +82,7 @@ class _Areas:
     size: Floats  # the effective number of units
     equal: Bools  # whether they have equal weights
     observed_share: Floats  # of the squared weights
-    has_ties: Bools
+    ties: Floats  # see _LARGEST_TIE
     total_cv: Floats  # from the units' noise
 
     def verdict(self, indicator: Indicator, narrow: Moments, wide: Moments) -> Verdict:
@@ -99,12 +100,13 @@ class _Areas:
         if not isinstance(indicator, Gini):
             # With unequal weights, the unit on a fifth's boundary makes its share vary, which the grid leaves out.
             has_fine_boundary = (self.size * own_cv >= _LEAST_SIZE_TIMES_CV) & self._is_smooth_at(POOREST_FIFTH)
-            for_variance &= (self.equal & ~self.has_ties) | has_fine_boundary
+            for_variance &= (self.equal & (self.ties <= _LARGEST_TIE)) | has_fine_boundary
+            for_estimate &= self.ties <= _LARGEST_TIE_FOR_FIFTHS
         return Verdict(for_variance, for_estimate & (np.maximum(self.total_cv, own_cv) <= _MOST_CV_FOR_ESTIMATE))
 
     def _is_smooth_at(self, q: float) -> Bools:
         """Whether the observed units' steps in F are small beside its noise at this quantile."""
-        return ~self.has_ties & (self.observed_share <= _MOST_ROUGHNESS * np.sqrt(q * (1 - q) * self.size))
+        return (self.ties <= _LARGEST_TIE) & (self.observed_share <= _MOST_ROUGHNESS * np.sqrt(q * (1 - q) * self.size))
 
 
 def _largest_ties(scene: Scene) -> Floats:

@@ -11,13 +11,14 @@ import numpy as np
 
 from glmmsae.indicators import Indicator, Ratio, held_off_zero
 from glmmsae.population.cells import Cells, Task
-from glmmsae.runtime.arrays import Bools, Floats, Ints, ratio
+from glmmsae.runtime.arrays import Bools, Floats, Ints
 from glmmsae.runtime.random_streams import hashed, uniforms_at
 from glmmsae.runtime.workers import stop_if_abandoned
 from glmmsae.unit_level.general.area_units import AreaUnits, area_units
 from glmmsae.unit_level.general.effect_draws import EffectDraws, stand_in_levels
 from glmmsae.unit_level.general.grids import unit_of
 from glmmsae.unit_level.general.grouping import UNLISTED, AreaSlice
+from glmmsae.unit_level.general.moments import Simulated, dominance
 from glmmsae.unit_level.sampling.unit_law import UnitLaw
 
 _VALUES_AT_ONCE = 200_000  # units times draws, which then stay in the processor's cache
@@ -26,16 +27,6 @@ _UNIT_STREAM = 1
 # unit's value bends, and is long enough for a headcount to move.
 _SLOPE_STEP = 0.25
 _DRAWS_PER_SLOPE_DRAW = 12  # a slope only scales a small part of the MSE, so it gets few draws
-
-
-class Simulated(NamedTuple):
-    """Moments, and the share of each variance that the most extreme draw gives."""
-
-    mean: Floats
-    effect_variance: Floats
-    unit_variance: Floats
-    slope: Floats
-    dominance: Floats
 
 
 class _Values(NamedTuple):
@@ -94,8 +85,6 @@ class Plain(Task):
         n_draws = int(self.draws[units.area]) if is_random else 1
         drawn = self._simulate(units, n_draws)
         mean = drawn.values.mean(axis=1)
-        squares = (drawn.values - mean[:, None]) ** 2
-        total_square = squares.sum(axis=1)
         slope = np.zeros(mean.shape)
         if self.with_slope:
             few = -(-n_draws // _DRAWS_PER_SLOPE_DRAW)
@@ -104,10 +93,10 @@ class Plain(Task):
             slope = rise.mean(axis=1) / (2 * step[:, None])
         return Simulated(
             mean=mean,
-            effect_variance=total_square / max(n_draws - 1, 1),
+            effect_variance=drawn.values.var(axis=1, ddof=min(n_draws - 1, 1)),
             unit_variance=drawn.unit_variances.mean(axis=1),
             slope=slope,
-            dominance=ratio(squares.max(axis=1), total_square),
+            dominance=dominance(drawn.values),
         )
 
     def _simulate(self, units: AreaUnits, n_draws: int, steps: Floats | None = None) -> _Values:

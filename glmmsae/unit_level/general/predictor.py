@@ -199,10 +199,8 @@ class BestPredictor(Predictor):
     # After it
 
     def finish(self, context: Context, sums: dict[str, Sums]) -> Predictions:
-        if context.is_the_fit and (name := task_name(POSTERIOR, Route.PLAIN)) in sums:
-            dominance = np.zeros(self.routes.estimate.shape)
-            dominance[context.served[name]] = sums[name].dominance[:, 0]
-            checks.warn_of_dominant_draws(self.population, self.targets, dominance, self.draws)
+        if context.is_the_fit:
+            checks.warn_of_dominant_draws(self.population, self.targets, self._dominance(context, sums), self.draws)
         is_replicate = context.truth is not None
         assembly = Assembly(
             scene=self.scene,
@@ -215,3 +213,15 @@ class BestPredictor(Predictor):
             sums=sums,
         )
         return self.combine(assembly.predictions(self.indicators))
+
+    def _dominance(self, context: Context, sums: dict[str, Sums]) -> Floats:
+        """(areas, indicators): the share of each simulated variance that one draw gives."""
+        found = np.zeros(self.routes.variance.shape)
+        for route in (Route.DRAWN, Route.PLAIN):
+            name = task_name(POSTERIOR, route)
+            if name in sums:
+                served = context.served[name]
+                own = np.zeros(found.shape)
+                own[served, : sums[name].dominance.shape[-1]] = sums[name].dominance[:, 0]
+                found = np.where(self.routes.variance == route, own, found)
+        return found
