@@ -226,3 +226,32 @@ def test_a_variance_that_one_draw_of_a_slope_decides_is_named():
     far = gs.Census(census.assign(x=census["x"].where(census["id"] != 0, 25.0)))
     with pytest.warns(gs.UncertaintyWarning, match=r"area\(s\) 0, one of 200 simulated populations decides"):
         gs.small_area(model, far, areas=[0], **NAIVE)
+
+
+@pytest.mark.filterwarnings("ignore::glmmsae.DataWarning")
+@pytest.mark.parametrize("alpha", [1, 2])
+def test_a_gap_counts_in_full_however_far_a_unit_is_below_the_line(alpha):
+    sample, census = population(units=50, areas=10)
+    model = gs.fit("normal ~ x + (1|area)", sample)
+    far = gs.Census(census.assign(x=-1000.0))
+    mean, gap = (values(gs.small_area(model, far, indicator=item, **NAIVE)) for item in ("mean", gs.FGT(5, alpha)))
+    assert_allclose(gap, (1 - mean / 5) ** alpha, rtol=1e-4)
+
+
+def test_an_observed_outlier_where_the_back_transform_is_steep():
+    sample, census = population(units=700, areas=8)
+    sample = sample.assign(y=1 / (0.01 - 0.001 * (sample["normal"] - sample["normal"].mean())))
+    sample.iloc[0, sample.columns.get_loc("y")] = 6000.0
+    model = gs.fit("y ~ x + (1|area)", sample, transform=gs.BoxCox(-1.0))
+    assert_like_plain(job_of(model, census, ["gini", "quintile_share"], [0], id="id"))
+
+
+def test_a_lognormal_mean_whose_tail_is_too_heavy_to_simulate():
+    """An unsampled area's variance has a closed form: Cov(y, y') = E y E y' (exp Cov(log y, log y') - 1)."""
+    sample, census = (rows.assign(w=np.exp(np.sin(rows["id"]))) for rows in population(units=60, areas=10))
+    model = log_fit(sample[sample["area"] > 0], weights="w")
+    own = census[census["area"] == 0].assign(w=lambda rows: rows["w"] / 4)
+    covariance = (model.theta[0] * model.sigma) ** 2 + np.diag(model.sigma**2 / own["w"])
+    means = np.exp(model.params.iloc[0] + model.params["x"] * own["x"].to_numpy() + np.diag(covariance) / 2)
+    _, variance = moments(job_of(model, own, ["mean"], [0]), plain=False)
+    assert_allclose(variance, means @ np.expm1(covariance) @ means / len(own) ** 2, rtol=0.03)

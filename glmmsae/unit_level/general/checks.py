@@ -6,6 +6,7 @@ from glmmsae.errors import InputError, UncertaintyWarning, listing, warn
 from glmmsae.population.units import Population
 from glmmsae.runtime import limits
 from glmmsae.runtime.arrays import Bools, Floats, Ints, any_in_row
+from glmmsae.unit_level.general.moments import Simulated
 from glmmsae.unit_level.general.route import Route
 from glmmsae.unit_level.general.routes import SMALL_AREA
 from glmmsae.unit_level.general.scene import Scene
@@ -67,10 +68,23 @@ def warn_of_denominators(population: Population, targets: Targets, is_doubtful: 
             )
 
 
-def warn_of_dominant_draws(population: Population, targets: Targets, dominance: Floats, draws: int) -> None:
+def has_heavy_tail(simulated: Simulated, exact_sums: Floats | None) -> Bools:
+    """(areas, fits, indicators): whether one draw gives most of a variance, or the draws missed the tail that gives
+    most of a sum's exact mean. The sums are the first indicators."""
+    is_heavy = simulated.dominance > _MOST_DOMINANCE
+    if exact_sums is not None:
+        sums = np.s_[..., : exact_sums.shape[-1]]
+        drawn = np.abs(simulated.mean[sums])
+        sd = np.sqrt(simulated.effect_variance[sums] + simulated.unit_variance[sums])
+        missed = np.abs(exact_sums) - drawn
+        is_heavy[sums] |= (sd > 0) & (missed > sd) & (missed > drawn)
+    return is_heavy
+
+
+def warn_of_heavy_tails(population: Population, targets: Targets, is_heavy: Bools, draws: int) -> None:
     if draws < _DRAWS_TO_JUDGE:
         return
-    for item, areas in zip(targets.all, dominance.T > _MOST_DOMINANCE, strict=True):
+    for item, areas in zip(targets.all, is_heavy.T, strict=True):
         if areas.any():
             warn(
                 f"In the area(s) {_named(population, areas)}, one of {draws} simulated populations decides the "

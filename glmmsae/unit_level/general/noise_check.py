@@ -7,6 +7,7 @@ import numpy as np
 
 from glmmsae.indicators import POOREST_FIFTH, Gini, Indicator, Mean, Quantile
 from glmmsae.runtime.arrays import Bools, Floats, Ints, any_in_row, group_sums, ratio
+from glmmsae.unit_level.general.grids import unit_of
 from glmmsae.unit_level.general.moments import Moments
 from glmmsae.unit_level.general.scene import Scene
 from glmmsae.unit_level.general.tasks import Targets, Tasks
@@ -21,6 +22,7 @@ _MOST_CV_FOR_VARIANCE, _MOST_CV_FOR_ESTIMATE = 0.1, 0.05  # of the area's total,
 _LEAST_SIZE_TIMES_CV = 11  # a fifth's boundary adds a squared CV of about 6 / size^2, here a twentieth of the whole
 _HEAVIEST_TAIL = 0.07  # the total's CV times one unit's. Past it, the largest unit weighs on a ratio's denominator too
 _MOST_ROUGHNESS = 0.01  # the observed share, over the standard deviation of the number of units below a quantile
+_MOST_MISPLACED = 0.1  # the grid's error in the observed units' total, over the noise of the unobserved ones'
 _FEWEST_IN_TAIL = 4  # units beyond a quantile
 # The share of observed units that have one value, times the root of the area's size. A fifth takes in all of a tie.
 _LARGEST_TIE, _LARGEST_TIE_FOR_FIFTHS = 0.2, 0.1
@@ -65,6 +67,7 @@ def expansion_holds(tasks: Tasks, world: World, on_grid: Bools, n_nodes: Ints) -
         equal=scene.areas.equal[served],
         observed_share=scene.observed_squares[served] * size / scene.areas.divisors[served] ** 2,
         ties=_largest_ties(scene)[served] * np.sqrt(size),
+        misplaced=ratio(_misplaced_totals(scene, world)[served], np.sqrt(unobserved.unit_variance), np.inf),
         total_cv=ratio(np.sqrt(unobserved.unit_variance), np.abs(total), np.inf),
     )
     for j, item in enumerate(targets.others):
@@ -83,6 +86,7 @@ class _Areas:
     equal: Bools  # whether they have equal weights
     observed_share: Floats  # of the squared weights
     ties: Floats  # see _LARGEST_TIE
+    misplaced: Floats  # see _MOST_MISPLACED
     total_cv: Floats  # from the units' noise
 
     def verdict(self, indicator: Indicator, narrow: Moments, wide: Moments) -> Verdict:
@@ -97,6 +101,7 @@ class _Areas:
         own_cv = np.sqrt(narrow.unit_variance) / np.abs(narrow.mean)
         for_variance &= np.maximum(self.total_cv, own_cv / 2) <= _MOST_CV_FOR_VARIANCE
         for_variance &= self.total_cv**2 * np.sqrt(self.size) <= _HEAVIEST_TAIL
+        for_variance &= self.misplaced <= _MOST_MISPLACED
         if not isinstance(indicator, Gini):
             # With unequal weights, the unit on a fifth's boundary makes its share vary, which the grid leaves out.
             has_fine_boundary = (self.size * own_cv >= _LEAST_SIZE_TIMES_CV) & self._is_smooth_at(POOREST_FIFTH)
@@ -118,3 +123,18 @@ def _largest_ties(scene: Scene) -> Floats:
         _, first, ties = np.unique(survey.areas * len(values) + values, return_index=True, return_inverse=True)
         np.maximum.at(largest, survey.areas[first], group_sums(ties, survey.mass))
     return largest / scene.areas.divisors
+
+
+def _misplaced_totals(scene: Scene, world: World) -> Floats:
+    """(areas,): how far the grid can miss the total of the observed values.
+
+    Each is spread over two points, which errs by up to a twelfth of the back-transform's second difference there. That
+    matters for an outlier where the back-transform is steep.
+    """
+    survey = scene.sampler.survey
+    if not scene.population.linked:
+        return np.zeros(survey.n_areas)
+    step = unit_of(world.law)[:, None] / scene.lattice.steps_per_unit
+    observed = world.observed.on_scale
+    below, at, above = (world.law.inverse(observed + move) for move in (-step, 0.0, step))
+    return survey.totals(np.abs(below - 2 * at + above))[0] / 12

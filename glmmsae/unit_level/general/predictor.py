@@ -10,7 +10,7 @@ import numpy as np
 from glmmsae.indicators import Indicator, Ratio
 from glmmsae.population.cells import Sums, Task
 from glmmsae.population.sample import UnitSample
-from glmmsae.runtime.arrays import Floats, Ints
+from glmmsae.runtime.arrays import Bools, Floats, Ints
 from glmmsae.transforms import has_unknown
 from glmmsae.uncertainty import protocol
 from glmmsae.uncertainty.protocol import Estimates, Predictions
@@ -200,7 +200,7 @@ class BestPredictor(Predictor):
 
     def finish(self, context: Context, sums: dict[str, Sums]) -> Predictions:
         if context.is_the_fit:
-            checks.warn_of_dominant_draws(self.population, self.targets, self._dominance(context, sums), self.draws)
+            checks.warn_of_heavy_tails(self.population, self.targets, self._heavy_tails(context, sums), self.draws)
         is_replicate = context.truth is not None
         assembly = Assembly(
             scene=self.scene,
@@ -214,14 +214,17 @@ class BestPredictor(Predictor):
         )
         return self.combine(assembly.predictions(self.indicators))
 
-    def _dominance(self, context: Context, sums: dict[str, Sums]) -> Floats:
-        """(areas, indicators): the share of each simulated variance that one draw gives."""
-        found = np.zeros(self.routes.variance.shape)
+    def _heavy_tails(self, context: Context, sums: dict[str, Sums]) -> Bools:
+        """(areas, indicators): the simulated variances that cannot be trusted."""
+        found = np.zeros(self.routes.variance.shape, dtype=bool)
         for route in (Route.DRAWN, Route.PLAIN):
             name = task_name(POSTERIOR, route)
-            if name in sums:
-                served = context.served[name]
-                own = np.zeros(found.shape)
-                own[served, : sums[name].dominance.shape[-1]] = sums[name].dominance[:, 0]
-                found = np.where(self.routes.variance == route, own, found)
+            if name not in sums:
+                continue
+            served = context.served[name]
+            exact_sums = sums[ROWS].mean[served] if ROWS in sums and not self.plugin else None
+            is_heavy = checks.has_heavy_tail(sums[name], exact_sums)[:, 0]
+            own = np.zeros_like(found)
+            own[served, : is_heavy.shape[-1]] = is_heavy
+            found |= own & (self.routes.variance == route)
         return found

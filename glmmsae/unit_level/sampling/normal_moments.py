@@ -15,7 +15,6 @@ from glmmsae.transforms import BoxCox, Transform, ends
 
 _REACH = 7.0  # standard deviations: about 1e-12 of the mass lies in each tail
 _NODES, _WEIGHTS = special.roots_legendre(36)  # enough to resolve the density over twice the reach
-_LARGEST_SCORE = 40.0  # Φ is exactly 0 or 1 beyond it, and a finite score keeps 0 times infinity out
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -46,7 +45,7 @@ def of_response(transform: Transform | None, centre: Floats, sd: Any) -> UnitMom
 def of_shortfall(transform: Transform | None, centre: Floats, sd: Any, line: Any, exponent: float) -> UnitMoments:
     """Of (1 - y/line)^exponent below the line, and 0 above it. The line is `score` standard deviations above m."""
     threshold = _on_model_scale(transform, line)
-    score = np.clip((threshold - centre) / sd, -_LARGEST_SCORE, _LARGEST_SCORE)
+    score = (threshold - centre) / sd
     if exponent == 0:
         poor = special.ndtr(score)
         return UnitMoments.from_square(poor, poor)
