@@ -49,16 +49,24 @@ def measure(name: str, *arguments: Any, checkout: str = ".") -> dict[str, Any]:
 
 
 def row(
-    label: str, ours: dict[str, Any], peer: str = "", theirs: dict[str, Any] | None = None, times: int = 1
+    label: str,
+    ours: dict[str, Any],
+    peer: str = "",
+    theirs: dict[str, Any] | None = None,
+    times: int = 1,
+    must_agree: bool = True,
 ) -> list[str]:
     own = [label, f"{ours['seconds']:.3g}", f"{ours['peak']:.0f}", peer]
     if theirs is None:
         return own + [""] * 4
+    seconds = times * theirs["seconds"]
+    both = [*own, f"{seconds:.3g}", f"{theirs['peak']:.0f}", f"{seconds / ours['seconds']:.3g}"]
+    if not must_agree:
+        return [*both, ""]
     gap = np.abs(np.subtract(ours["answer"], theirs["answer"])).max()
     if not gap < _AGREEMENT:
         sys.exit(f"{label}: glmmsae and {peer} differ by {gap:.2g}")
-    seconds = times * theirs["seconds"]
-    return [*own, f"{seconds:.3g}", f"{theirs['peak']:.0f}", f"{seconds / ours['seconds']:.3g}", f"{gap:.0e}"]
+    return [*both, f"{gap:.0e}"]
 
 
 def beside_baseline(options: argparse.Namespace, label: str, *job: Any) -> list[str]:
@@ -118,16 +126,14 @@ def slower_routes(options: argparse.Namespace) -> Iterator[list[str]]:
     """The jobs whose effects, or effects and units, are drawn. A baseline's answers may be wrong there."""
     for name in mapping.DRAWN_JOBS:
         found = measure("job_runner", name)
-        theirs = options.baseline and measure("job_runner", name, checkout=options.baseline) | {
-            "answer": found["answer"]
-        }
-        yield row(name, found, "baseline" if theirs else "", theirs)
+        theirs = options.baseline and measure("job_runner", name, checkout=options.baseline)
+        yield row(name, found, "baseline" if theirs else "", theirs, must_agree=False)
 
 
 def weighted(options: argparse.Namespace) -> Iterator[list[str]]:
     for name in ("one-fold logit", "one-fold mean", "two-fold headcount"):
         found, plain = (measure("job_runner", name, 400, with_weights) for with_weights in (True, False))
-        yield row(f"{name}, weighted", found | {"answer": [0]}, "unweighted", plain | {"answer": [0]})
+        yield row(f"{name}, weighted", found, "unweighted", plain, must_agree=False)
 
 
 def poverty_map(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -145,7 +151,7 @@ def scaling(options: argparse.Namespace) -> Iterator[list[str]]:
         ) -> dict[str, Any]:
             path = Path(folder) / f"{census}-{areas}"
             path = path if path.exists() else mapping.write_census(path, census, areas)
-            return measure("map_runner", str(path), census, rows, areas, replicates) | {"answer": [0]}
+            return measure("map_runner", str(path), census, rows, areas, replicates)
 
         whole = run()
         for label, change in (
@@ -153,7 +159,7 @@ def scaling(options: argparse.Namespace) -> Iterator[list[str]]:
             ("the areas and rows", {"census": 1_000_000, "rows": 10_000, "areas": 300}),
             ("the replicates", {"replicates": 40}),
         ):
-            yield row("national poverty map", whole, f"a tenth of {label}", run(**change))
+            yield row("national poverty map", whole, f"a tenth of {label}", run(**change), must_agree=False)
 
 
 def spatial(options: argparse.Namespace) -> Iterator[list[str]]:
@@ -213,10 +219,10 @@ def first_demo(options: argparse.Namespace) -> Iterator[list[str]]:
             _, status, usage = os.wait4(process.pid, 0)
         if status:
             sys.exit(f"The demo of {checkout} failed.")
-        return {"seconds": time.perf_counter() - start, "peak": usage.ru_maxrss / 1024, "answer": [0]}
+        return {"seconds": time.perf_counter() - start, "peak": usage.ru_maxrss / 1024}
 
     theirs = options.baseline and measured(options.baseline)
-    yield row("the first demo", measured("."), "baseline" if theirs else "", theirs)
+    yield row("the first demo", measured("."), "baseline" if theirs else "", theirs, must_agree=False)
 
 
 def start_up(options: argparse.Namespace) -> Iterator[list[str]]:

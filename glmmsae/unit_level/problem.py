@@ -24,7 +24,7 @@ from glmmsae.unit_level.sampling.samplers import Sampler
 
 # For the size of a block of replicates: how many of each count for one sampled row.
 _CELLS_PER_ROW = 4
-_WORK_PER_ROW = 20
+_WORK_PER_ROW = 80  # the predictor bounds its own memory, and small blocks repeat its overhead for each area
 _UNIFORM_STEPS = 2**53  # a uniform is a whole multiple of one over this
 
 
