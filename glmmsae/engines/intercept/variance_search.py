@@ -73,18 +73,13 @@ class _Criterion(NamedTuple):
 
 
 @helper
-def _criterion(problem: _Problem, space: _Space, t: float, with_deviance: bool) -> _Criterion:
-    """NaN where K_XX is singular. Leaves K in `space.cross`.
-
-    The derivatives in t are sum(slope / v) for sum(log v), -trace(K_XX^-1 D_XX) for log det K_XX, and -c'D c for r,
-    since r is stationary in beta.
-    """
+def _sum_over_areas(problem: _Problem, space: _Space, t: float, with_deviance: bool) -> _Criterion:
+    """Writes K to `space.cross` and D to `space.fall`. Returns sum(log v), and its derivative sum(slope / v)."""
     X = problem.X
     y = problem.y
-    cross, fall, factor, vector, rows = space
+    cross, fall, _, _, rows = space
     p = len(X)
 
-    # K, D and sum(log v)
     for c in range(p + 1):
         for d in range(p + 1):
             cross[c, d] = problem.within[c, d]
@@ -127,6 +122,18 @@ def _criterion(problem: _Problem, space: _Space, t: float, with_deviance: bool) 
         for d in range(c):
             cross[d, c] = cross[c, d]
             fall[d, c] = fall[c, d]
+    return _Criterion(deviance, gradient)
+
+
+@helper
+def _criterion(problem: _Problem, space: _Space, t: float, with_deviance: bool) -> _Criterion:
+    """NaN where K_XX is singular. Leaves K in `space.cross`.
+
+    The derivatives in t are -trace(K_XX^-1 D_XX) for log det K_XX, and -c'D c for r, since r is stationary in beta.
+    """
+    cross, fall, factor, vector, _ = space
+    p = len(problem.X)
+    deviance, gradient = _sum_over_areas(problem, space, t, with_deviance)
 
     # log det K_XX
     for c in range(p):
@@ -150,7 +157,7 @@ def _criterion(problem: _Problem, space: _Space, t: float, with_deviance: bool) 
         residual_slope -= vector[c] * dot(vector, fall[c])
 
     if problem.method == _MOMENT:
-        n_areas = len(y) if problem.skip < 0 else len(y) - 1
+        n_areas = len(problem.y) if problem.skip < 0 else len(problem.y) - 1
         return _Criterion(0.0, n_areas - p - residual)
     if problem.method == _ADJUSTED:
         deviance -= np.log(t)
