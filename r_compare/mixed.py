@@ -7,17 +7,25 @@ import numpy as np
 import glmmsae as gs
 from glmmsae.errors import warn
 from glmmsae.formula.evaluation import numbers_given
+from glmmsae.mixed.model import MixedModel
 from r_compare.comparison import Comparison, mixed_rows
 from r_compare.session import call
 from r_compare.translation import columns_job, contrasts_used, formula_job, is_readable
 
 
-def job_for(results: gs.MixedResults) -> dict[str, Any]:
-    if not isinstance(results, gs.MixedResults):
-        raise gs.InputError(f"This needs a result of fit(); got {type(results).__name__}.")
-    model = results.model
-    design, spec, family = model.design, model.specification, model.family
-    program = "stats" if not design.terms else "lme4" if family.is_linear or not family.has_scale else "glmmTMB"
+def _program_for(model: MixedModel) -> str:
+    """The R package that has this model's likelihood."""
+    if not model.design.terms:
+        return "stats"
+    if model.family.is_linear or not model.family.has_scale:
+        return "lme4"
+    return "glmmTMB"
+
+
+def _require_counterpart(model: MixedModel, program: str) -> None:
+    design = model.design
+    spec = model.specification
+    family = model.family
     for lacking, reason in (
         (spec.transform is not None, "transform=; write the transform in the formula"),
         (spec.design is not None, "a mixed model under a survey design; compare_direct checks direct estimates"),
@@ -34,6 +42,18 @@ def job_for(results: gs.MixedResults) -> dict[str, Any]:
     ):
         if lacking:
             raise gs.InputError(f"R has no counterpart of {reason}.")
+
+
+def job_for(results: gs.MixedResults) -> dict[str, Any]:
+    """What R needs to fit the same model to the same rows."""
+    if not isinstance(results, gs.MixedResults):
+        raise gs.InputError(f"This needs a result of fit(); got {type(results).__name__}.")
+    model = results.model
+    program = _program_for(model)
+    _require_counterpart(model, program)
+    design = model.design
+    spec = model.specification
+    family = model.family
     readable = is_readable(spec.formula, design)
     sources = {"weights": spec.weights, "offset": spec.offset if readable else None}
     given = {name: numbers_given(source, design.frame, name) for name, source in sources.items() if source is not None}
