@@ -57,6 +57,12 @@ class Cells:
         """Cells that are not yet sorted into areas."""
         return cls(low=0, starts=np.array([0, values.shape[1]]), values=values, p=p, named=named)
 
+    def of_area(self, area: int) -> "Cells":
+        """A view of one area's cells. `area` counts from `low`."""
+        first, end = self.starts[area : area + 2]
+        starts = np.array([0, end - first])
+        return Cells(low=self.low + area, starts=starts, values=self.values[:, first:end], p=self.p, named=self.named)
+
     # These are views of `values`, so writing to one changes the cells.
 
     @property

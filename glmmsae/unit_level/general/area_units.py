@@ -1,7 +1,7 @@
 """One area's units, as the plain predictor draws them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -55,9 +55,8 @@ def area_units(cells: Cells, area: int, grouping: Grouping, cluster_size: float,
 
 
 def _area_units(cells: Cells, area: int, grouping: Grouping, cluster_size: float, one_by_one: bool) -> AreaUnits:
-    label = cells.low + area
-    low, high = cells.starts[area : area + 2]
-    own = replace(cells, low=label, starts=np.array([0, high - low]), values=cells.values[:, low:high], cache={})
+    own = cells.of_area(area)
+    label = own.low
     Z, places, _ = grouping.effects_of(own)
     order = np.lexsort([own.counts, *own.fixed_columns, own.offset, *Z, *places, *own.columns.values()])
     counts = own.counts[order]

@@ -146,12 +146,12 @@ def _span_of(term: TermLevels, effects: Floats) -> Span:
 
 
 def _cells_of(arranged: Arranged, areas: AreaSlice, area: int) -> Arranged:
-    cells = arranged.cells
-    low, high = cells.starts[area : area + 2]
+    """One area's part, in arrays of its own, since the kernel needs them contiguous."""
+    cells = arranged.cells.of_area(area)
+    low, high = arranged.cells.starts[area : area + 2]
     groups = areas.groups_of(area, area + 1)
-    values = floats(cells.values[:, low:high])
     return Arranged(
-        cells=replace(cells, low=cells.low + area, starts=np.array([0, high - low]), values=values, cache={}),
+        cells=replace(cells, values=floats(cells.values)),
         group_starts=arranged.group_starts[groups.start : groups.stop + 1] - low,
         groups=arranged.groups[low:high] - groups.start,
         Z=floats(arranged.Z[:, low:high]),

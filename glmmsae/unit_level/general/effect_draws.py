@@ -15,6 +15,7 @@ from glmmsae.unit_level.general.grouping import UNLISTED
 
 _MOST_STRATA = 256  # more draws than this are stratified in several sets
 _SMALLEST_UNIFORM = 1e-16  # keeps a normal quantile finite
+_ROOT_STEPS = 50  # each cuts the root's error to about a third, so these reach rounding
 _PERMUTATION, _SHIFT = range(2)  # streams
 
 
@@ -22,7 +23,7 @@ def _irrationals(count: int) -> Floats:
     """The powers of 1 / x, where x^(count + 1) = x + 1. Their multiples fill a cube evenly; the first case is the
     golden ratio."""
     root = 2.0
-    for _ in range(50):
+    for _ in range(_ROOT_STEPS):
         root = (1 + root) ** (1 / (count + 1))
     return root ** -np.arange(1.0, count + 1)
 
