@@ -80,6 +80,9 @@ def warn(message: str, category: type[GlmmsaeWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+FEW_NAMED = 5  # rows or labels that a message gives as examples of a fault
+
+
 def listing(items: Iterable[Any], most: int = 10) -> str:
     """A short list of labels for a message."""
     values = list(items)

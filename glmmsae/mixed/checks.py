@@ -4,7 +4,7 @@ import numpy as np
 
 from glmmsae.engines.inputs import Inputs, Solution
 from glmmsae.engines.response import Response
-from glmmsae.errors import DataWarning, InputError, listing, warn
+from glmmsae.errors import FEW_NAMED, DataWarning, InputError, listing, warn
 from glmmsae.families.family import Family
 from glmmsae.formula.design import Design, RandomTerm
 from glmmsae.runtime import limits
@@ -13,7 +13,6 @@ from glmmsae.transforms import BoxCox, Transform, outside_domain
 
 _LARGEST_CREDIBLE_SD = 8.0  # a logit's intraclass correlation is 0.95 here
 _FEWEST_ADJUSTED_AREAS = 3  # with two, the adjustment has as much say in the variance as the data
-_ROWS_NAMED = 5  # in a message
 
 
 def check_structure(design: Design, inputs: Inputs, response: Response) -> None:
@@ -97,7 +96,7 @@ def check_transform_domain(transform: Transform, y: Floats, design: Design) -> N
         return
     message = (
         f"{design.response_name!r} is outside the domain of {transform} in {outside.sum()} row(s): "
-        f"{listing(design.index[outside], _ROWS_NAMED)}, with values such as {y[outside][0]:g}."
+        f"{listing(design.index[outside], FEW_NAMED)}, with values such as {y[outside][0]:g}."
     )
     if isinstance(transform, BoxCox):
         least_shift = 0.0 - y.min()  # a plain minus would print a zero as -0

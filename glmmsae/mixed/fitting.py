@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from typing import Any, Literal
 
 from glmmsae.arguments import Column, Contrast, Data, TransformName
-from glmmsae.errors import DroppedRowsWarning, InputError, listing, muted, require_choice
+from glmmsae.errors import FEW_NAMED, DroppedRowsWarning, InputError, listing, muted, require_choice
 from glmmsae.families.arguments import FamilyArgument, LinkArgument
 from glmmsae.io.frames import as_frame
 from glmmsae.mixed.model import MixedModel
@@ -13,8 +13,6 @@ from glmmsae.mixed.results import MixedResults
 from glmmsae.mixed.solving import fitted, note_r_options, specify
 from glmmsae.survey.design import SurveyDesign
 from glmmsae.transforms import Transform
-
-_ROWS_NAMED = 5  # in a message
 
 
 def fit(
@@ -89,7 +87,7 @@ def fit(
             model = MixedModel(specification, as_frame(data))
         incomplete = model.design.incomplete
         if na_action == "na.fail" and len(incomplete):
-            rows = listing(model.design.frame.index[incomplete], _ROWS_NAMED)
+            rows = listing(model.design.frame.index[incomplete], FEW_NAMED)
             raise InputError(f"na_action='na.fail', and there are missing values in row(s) {rows}.")
         return model
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmsae.errors import DataWarning, InputError, listing, warn
+from glmmsae.errors import FEW_NAMED, DataWarning, InputError, listing, warn
 from glmmsae.formula.design import NewData
 from glmmsae.formula.syntax import Node, deparse
 from glmmsae.formula.values import Factor, missing
@@ -19,7 +19,6 @@ from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Bools, Floats, Ints, group_sums
 
 _FAR_RANGES = 10.0  # of the sample's range: a census value so far outside it is hardly a real one
-_MOST_NAMED = 5
 _TOTALS = ("units", "counts", "noise", "sizes", "exposure", "offset_sums")  # fields of `Population`
 
 
@@ -143,7 +142,7 @@ class CellCompiler:
         ]
         raise InputError(
             f"{listing(names) or 'A covariate'} is missing or infinite in {data.where}, in {rows.sum():,} row(s) such "
-            f"as {listing(data.evaluator.frame.index[rows][:_MOST_NAMED])}. Leaving units out would bias their areas: "
+            f"as {listing(data.evaluator.frame.index[rows][:FEW_NAMED])}. Leaving units out would bias their areas: "
             "impute or remove them first."
         )
 

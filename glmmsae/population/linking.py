@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from glmmsae.errors import InputError, listing
+from glmmsae.errors import FEW_NAMED, InputError, listing
 from glmmsae.formula.design import Design
 from glmmsae.formula.values import Factor, factor_of
 from glmmsae.io.frames import column_of, plain_column
@@ -14,7 +14,6 @@ from glmmsae.population.cells import Cells
 from glmmsae.population.rows import CELL_MEANS, RowMeaning
 from glmmsae.runtime.arrays import Bools, Floats
 
-_MOST_NAMED = 5
 _SAME_EXPOSURE_WITHIN = 1e-6  # relative: exposures that were stored in single precision still agree
 _LARGEST_EXACT_FLOAT = 2.0**53  # past it, a float cannot hold every whole number
 _UNTIDY_TEXT = r"^\s|[^ -~]|\s$"  # a space at either end, or a character that is not plain ASCII
@@ -30,7 +29,7 @@ class Linker:
         self.area_name = area_name
         self.ids = _plain(column_of(design.frame, name, "the sample").iloc[design.rows])
         if self.ids.hasnans or not self.ids.is_unique:
-            faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), _MOST_NAMED)
+            faults = listing(self.ids[self.ids.duplicated() | self.ids.isna()].unique(), FEW_NAMED)
             raise InputError(f"The identifier {name!r} is missing or repeated in the sample: {faults}.")
         # What the census says of each sampled row.
         self.found = np.zeros(len(self.ids), dtype=np.int64)  # how often it has it
@@ -81,7 +80,7 @@ class Linker:
         ):
             if faulty.any():
                 raise InputError(
-                    f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), _MOST_NAMED)}."
+                    f"Sampled units {fault}: {self.name} = {listing(self.ids[units[faulty]].unique(), FEW_NAMED)}."
                 )
         self.census_areas[units] = np.array(areas.labels, dtype=object)[areas.codes[rows]]
         for name, column in cells.columns.items():
@@ -96,7 +95,7 @@ class Linker:
         if absent.any():
             raise InputError(
                 f"{absent.sum():,} sampled unit(s) are not in the census: "
-                f"{self.name} = {listing(self.ids[absent], _MOST_NAMED)}. "
+                f"{self.name} = {listing(self.ids[absent], FEW_NAMED)}. "
                 "If the census leaves the sample out, give excludes_sample=True in place of id=."
             )
 

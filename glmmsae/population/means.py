@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmsae.errors import InputError, listing
+from glmmsae.errors import FEW_NAMED, InputError, listing
 from glmmsae.formula.design import Design, NewData
 from glmmsae.formula.values import Factor, numbers_of
 from glmmsae.io.labels import sorted_positions
@@ -21,8 +21,6 @@ from glmmsae.population.sample import SortedSample
 from glmmsae.population.sources import AreaMeans, EstimatedMeans
 from glmmsae.population.units import Population
 from glmmsae.runtime.arrays import Bools, Floats, Ints, any_in_row, ratio
-
-_MOST_NAMED = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +56,7 @@ def _listed_areas(design: Design, frame: pd.DataFrame | None, area: AreaVariable
         rows = area.read(NewData(design, frame, FRAME_OF_MEANS))
     row_labels = np.array(rows.labels, dtype=object)[rows.codes]
     if len(rows.labels) < len(rows.codes):
-        repeated = listing(pd.unique(row_labels[pd.Index(rows.codes).duplicated()]), _MOST_NAMED)
+        repeated = listing(pd.unique(row_labels[pd.Index(rows.codes).duplicated()]), FEW_NAMED)
         raise InputError(
             f"The area(s) {repeated} have several rows in {FRAME_OF_MEANS}. For units or cells, use Census."
         )

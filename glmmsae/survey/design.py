@@ -8,12 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from glmmsae.arguments import Column
-from glmmsae.errors import DataWarning, InputError, listing, warn
+from glmmsae.errors import FEW_NAMED, DataWarning, InputError, listing, warn
 from glmmsae.formula.values import Factor, factor_of, numbers_of
 from glmmsae.io.frames import column_of
 from glmmsae.runtime.arrays import Bools, Floats, Ints, group_sums, ratio
-
-_ROWS_NAMED = 5  # in a message
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,7 @@ def read_weights(source: Any, frame: pd.DataFrame, argument: str) -> Floats:
     weights = numbers_of(source, frame, argument)
     faulty = (weights < 0) | np.isinf(weights)
     if faulty.any():
-        rows = listing(frame.index[faulty], _ROWS_NAMED)
+        rows = listing(frame.index[faulty], FEW_NAMED)
         raise InputError(f"{argument} must be positive or zero, and finite; see row(s) {rows}.")
     if not (weights > 0).any():
         raise InputError(f"{argument} are all zero or missing.")
@@ -174,7 +172,7 @@ def _complete_weights(source: Any, frame: pd.DataFrame, used: Ints, argument: st
     weights = read_weights(source, frame, argument)
     absent = np.isnan(weights[used])
     if absent.any():
-        rows = listing(frame.index[used][absent], _ROWS_NAMED)
+        rows = listing(frame.index[used][absent], FEW_NAMED)
         raise InputError(f"{argument} must not be missing, as in row(s) {rows}.")
     return weights
 
@@ -183,7 +181,7 @@ def _complete_factor(frame: pd.DataFrame, name: str, used: Ints) -> Factor:
     factor = factor_of(column_of(frame, name), name)
     absent = factor.codes[used] < 0
     if absent.any():
-        rows = listing(frame.index[used][absent], _ROWS_NAMED)
+        rows = listing(frame.index[used][absent], FEW_NAMED)
         raise InputError(f"{name!r} is missing in {absent.sum()} row(s): {rows}.")
     return factor
 

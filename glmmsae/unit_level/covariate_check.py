@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from glmmsae.errors import DataWarning, warn
+from glmmsae.errors import FEW_NAMED, DataWarning, warn
 from glmmsae.population.covariates import NormalCovariates
 from glmmsae.population.sample import SortedSample
 from glmmsae.population.units import Population
@@ -12,7 +12,6 @@ from glmmsae.runtime.arrays import Floats, group_sums, ratio
 _CONSTANT_WITHIN = 1e-9  # of its mean: a column that varies by less, such as the intercept, is not compared
 _LARGE_DIFFERENCE = 0.3  # in standard deviations: a large sample can show smaller ones that do no harm
 _BEYOND_CHANCE = 4.5  # in standard errors: rare by chance, even among hundreds of covariates
-_MOST_NAMED = 5
 
 
 def covariate_table(
@@ -72,7 +71,7 @@ def warn_if_unlike(table: pd.DataFrame) -> None:
     if len(odd):
         details = "; ".join(
             f"{name} has mean {row['sample']:.4g} against {row['population']:.4g}"
-            for name, row in odd.head(_MOST_NAMED).iterrows()
+            for name, row in odd.head(FEW_NAMED).iterrows()
         )
         warn(
             f"The survey's covariates look unlike the population's: {details}. Check that both use the same units and "
